@@ -1,0 +1,35 @@
+"""Model-based utility functions: learn a world, bind a utility to it, plan, and audit for self-delusion.
+
+The names in `__all__` are the public interface. Each is imported when first used, so that the command line
+starts quickly and torch and pgmpy load only for those who need them.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "model": "BindingError History ImpossibleHistoryError LimitError MbufError Model ModelError Variable",
+    "formats.dbn": "parse",
+    "formats.goals": "define",
+    "formats.logs": "read_history write_history",
+    "formats.pgmpy_network": "from_pgmpy to_pgmpy",
+    "formats.pyro_export": "to_pyro",
+    "formats.pyro_import": "from_pyro",
+    "formats.worlds": "load save",
+    "inference.online": "Filter",
+    "inference.queries": "filter_states log_likelihood most_probable_states sample_states smooth_states",
+    "inference.simulation": "simulate",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f".{_MODULES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

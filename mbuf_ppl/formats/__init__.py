@@ -1,0 +1,1 @@
+"""Worlds and logs, in and out."""

@@ -1,0 +1,80 @@
+"""Reading text in the encodings that people save, and writing it atomically."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from ..model import MbufError, limits
+
+PathLike = str | os.PathLike[str]
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, with any kind of line end as a line feed."""
+    try:
+        limits.require(os.stat(path).st_size, limit, f"{path}: bytes in the file")
+        with open(path, "rb") as file:
+            data = file.read() if os.path.isfile(path) else file.read(limit + 1)
+    except OSError as error:
+        raise MbufError(f"cannot read {path}: {error.strerror}") from None
+    limits.require(len(data), limit, f"{path}: bytes in the file")
+    text = _decode(data, path).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise MbufError(f"{path} is not a text file")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, path: PathLike) -> str:
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    head = data[:200]
+    if not encodings and head.count(0) > len(head) // 4:
+        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise MbufError(f"{path} is not a text file: it begins as {encodings[0]} but does not decode")
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, and not after a long computation, if the result could not be saved."""
+    target = Path(path)
+    if target.is_dir():
+        raise MbufError(f"cannot write {path}: it is a folder")
+    if not target.parent.is_dir():
+        raise MbufError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise MbufError(f"cannot write {path}: permission denied")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[TextIO]:
+    """A file that takes the place of `path` only once it has been written whole."""
+    check_writable(path)
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            yield file
+        return
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{secrets.token_hex(6)}.tmp")
+    try:
+        with open(scratch, "x", encoding="utf-8", newline="") as file:
+            yield file
+        if target.exists():
+            scratch.chmod(target.stat().st_mode)
+        os.replace(scratch, target)
+    except OSError as error:
+        raise MbufError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        scratch.unlink(missing_ok=True)

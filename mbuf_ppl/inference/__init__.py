@@ -1,0 +1,1 @@
+"""A model compiled to kernels: simulation, likelihood, filtering and smoothing."""

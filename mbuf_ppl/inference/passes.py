@@ -1,0 +1,176 @@
+"""Driving an engine through a history in blocks, so that memory does not grow with the history."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model import History, ImpossibleHistoryError, limits
+from .engine import IMPOSSIBLE, LOG_MAX, LOG_SUM, SCALED, SMALLEST, UNDERFLOW, Counts, Engine, logarithm
+from .parts import Part
+
+BLOCK_STEPS = 2**16
+BLOCK_ENTRIES = 2**22
+_NOTHING = np.empty((0, 0))
+
+
+class Belief(NamedTuple):
+    """A normalised belief: probabilities if `mode` is SCALED, otherwise logarithms."""
+
+    values: np.ndarray
+    mode: int
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return self.values if self.mode == SCALED else np.exp(self.values)
+
+
+class Advance(NamedTuple):
+    """The result of a block. `kept[0]` is the belief before it, and `kept[t + 1]` the belief after its step t."""
+
+    belief: Belief
+    log_likelihood: float
+    kept: np.ndarray
+    failed_step: int | None
+
+
+def advance(engine: Engine, block: Any, belief: Belief, keep: int = 0) -> Advance:
+    """Run one block, in logarithms if need be. `keep` is its number of steps if their beliefs are wanted."""
+    if belief.mode == LOG_SUM and not ((belief.values < math.log(SMALLEST)) & (belief.values > -np.inf)).any():
+        belief = Belief(belief.probabilities, SCALED)
+    kept = np.empty((keep + 1, len(belief.values))) if keep else _NOTHING
+    while True:
+        values = belief.values.copy()
+        if keep:
+            kept[0] = values
+        status, step, log_likelihood = engine.forward(block, belief.mode, values, kept[1:])
+        if status != UNDERFLOW:
+            return Advance(Belief(values, belief.mode), log_likelihood, kept, step if status == IMPOSSIBLE else None)
+        belief = Belief(logarithm(belief.values), LOG_SUM)
+
+
+def _block(engine: Engine, history: History, steps: slice) -> Any:
+    first = np.zeros(steps.stop - steps.start, bool)
+    within = slice(*np.searchsorted(history.starts, [steps.start, steps.stop]))
+    first[history.starts[within] - steps.start] = True
+    columns = {}
+    for ref in engine.part.columns:
+        whole = history.columns[ref.name]
+        columns[ref] = (
+            np.where(first, 0, np.append(whole[steps.start - 1], whole[steps][:-1])) if ref.lag else whole[steps]
+        )
+    return engine.prepare(columns, first)
+
+
+def _slices(start: int, stop: int, length: int) -> list[slice]:
+    return [slice(at, min(at + length, stop)) for at in range(start, stop, length)]
+
+
+def _block_steps(part: Part, keeping: bool) -> int:
+    """Fewer steps where each keeps a belief, or may bring a table of its own for inputs not seen before."""
+    few_inputs = math.prod(map(part.radix, part.columns)) * part.size <= BLOCK_ENTRIES
+    fitting = min(BLOCK_STEPS, BLOCK_ENTRIES // part.size)
+    return max(fitting, 1) if keeping else BLOCK_STEPS if few_inputs else max(fitting, 64)
+
+
+def part_log_likelihood(engine: Engine, history: History, start: int, stop: int) -> float:
+    """The log-likelihood of the steps from `start`, which begins an episode, to `stop`."""
+    belief, total = Belief(engine.initial, SCALED), 0.0
+    for steps in _slices(start, stop, _block_steps(engine.part, keeping=False)):
+        belief, gained, _, failed = advance(engine, _block(engine, history, steps), belief)
+        if failed is not None:
+            return -math.inf
+        total += gained
+    return total
+
+
+def forward_blocks(
+    engine: Engine, history: History, length: int | None = None, best_path: bool = False
+) -> Iterator[tuple[slice, Any, Advance]]:
+    belief = Belief(logarithm(engine.initial), LOG_MAX) if best_path else Belief(engine.initial, SCALED)
+    for steps in _slices(0, len(history), length or _block_steps(engine.part, keeping=True)):
+        block = _block(engine, history, steps)
+        result = advance(engine, block, belief, steps.stop - steps.start)
+        if result.failed_step is not None:
+            raise ImpossibleHistoryError(steps.start + result.failed_step + 1)
+        belief = result.belief
+        yield steps, block, result
+
+
+def backward_blocks(engine: Engine, history: History, best_path: bool = False) -> Iterator[tuple[slice, Any, Advance]]:
+    """The blocks from last to first. Only a checkpoint of each is kept, and it is run again when its turn comes."""
+    length = max(_block_steps(engine.part, keeping=True), math.isqrt(len(history)))
+    needed = (min(length, len(history)) + len(history) // length) * engine.part.size
+    limits.require(needed, limits.ARRAY_ENTRIES, "numbers to keep for smoothing", "filter, or smooth a shorter history")
+    checkpoints = []
+    for steps, block, result in forward_blocks(engine, history, length, best_path):
+        if steps.stop == len(history):
+            yield steps, block, result
+        else:
+            checkpoints.append((steps, Belief(result.kept[0].copy(), result.belief.mode)))
+        del result
+    for steps, belief in reversed(checkpoints):
+        block = _block(engine, history, steps)
+        yield steps, block, advance(engine, block, belief, steps.stop - steps.start)
+
+
+def filtered(engine: Engine, history: History) -> Iterator[tuple[slice, np.ndarray, float]]:
+    """For each block: its steps, P(z_t | h up to t) as [step, joint state], and its log-likelihood."""
+    for steps, _, result in forward_blocks(engine, history):
+        yield steps, Belief(result.kept[1:], result.belief.mode).probabilities, result.log_likelihood
+
+
+def smoothed(
+    engine: Engine, history: History, counts: Counts | None = None
+) -> Iterator[tuple[slice, np.ndarray, float]]:
+    """The same for P(z_t | h). Expected counts of rules go to `counts[name]`, of inits to `counts["init " + name]`."""
+    part, later = engine.part, None
+    for steps, block, result in backward_blocks(engine, history):
+        later = result.belief.probabilities if later is None else later
+        started = engine.backward(block, result.belief.mode, result.kept, later, counts)
+        for name in part.sizes if counts is not None else ():
+            if counts and (factor := part.model.initial_factors.get(name)):
+                table = marginal(part, started[None], (*(parent.name for parent in factor.parents), name))
+                counts["init " + name] += table.reshape(-1, factor.variable.size)
+        yield steps, result.kept[1:], result.log_likelihood
+
+
+def paths(engine: Engine, history: History, count: int, rng: np.random.Generator | None) -> np.ndarray:
+    """Joint states as [path, step, (before, after)]: posterior samples, or without `rng` the most probable."""
+    found = np.empty((count, len(history), 2), np.int64)
+    for steps, block, result in backward_blocks(engine, history, best_path=rng is None):
+        ended = steps.stop == len(history) or history.first_steps[steps.stop]
+        for path in found:
+            shape = (steps.stop - steps.start, 2)
+            uniforms = np.zeros(shape) if rng is None else rng.random(shape)
+            path[steps] = engine.trace(
+                block, result.belief.mode, result.kept, -1 if ended else path[steps.stop, 0], uniforms
+            )
+    return found
+
+
+def marginal(part: Part, beliefs: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    """Beliefs [step, joint state] summed down to [step, joint value of `names`]."""
+    sizes, order = list(part.sizes.values()), list(part.sizes)
+    table = np.einsum(
+        beliefs.reshape(-1, *sizes), list(range(len(sizes) + 1)), [0, *(order.index(n) + 1 for n in names)]
+    )
+    return table.reshape(len(beliefs), -1)
+
+
+def marginals(part: Part, beliefs: np.ndarray) -> dict[str, np.ndarray]:
+    """Each hidden variable's marginal, as [step, value]."""
+    names, found = list(part.sizes), {}
+    middle = sum(stride**2 >= part.size for stride in part.strides.values()) if part.size > 64 else 0
+    # Two passes give the joints of the leading and of the trailing variables, which are both small.
+    square = beliefs.reshape(len(beliefs), -1, math.prod(part.sizes[name] for name in names[middle:]))
+    halves = [(names[:middle], square.sum(2)), (names[middle:], square.sum(1))] if middle else [(names, beliefs)]
+    for group, joint in halves:
+        if len(group) == 1:
+            found[group[0]] = joint.copy()
+            continue
+        states = np.arange(joint.shape[1]) * part.strides[group[-1]] if group else np.zeros(1, int)
+        for name in group:
+            found[name] = joint @ (part.digit(name, states)[:, None] == np.arange(part.sizes[name])).astype(float)
+    return found

@@ -1,0 +1,129 @@
+"""Exact questions about a history: its likelihood, and the states behind it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from ..model import History, ImpossibleHistoryError, Model, limits
+from . import passes
+from .compiler import compiled
+from .engine import Counts, Engine
+from .simulation import Seed, Trajectory
+from .threads import CORES, in_parallel
+
+Result = TypeVar("Result")
+_WORTH_THREADS = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """`marginals[name][t, i]` is the probability that the state has its i-th value after step t + 1.
+
+    `log_likelihood` is log P(h | q).
+    """
+
+    marginals: Mapping[str, np.ndarray]
+    log_likelihood: float
+
+
+def log_likelihood(model: Model, history: History) -> float:
+    """log P(h | q), in nats: the probability of the observations given the actions. Minus infinity if impossible.
+
+    >>> import mbuf_ppl
+    >>> coin = mbuf_ppl.parse("observation o\\no = flip(0.8)")
+    >>> round(math.exp(log_likelihood(coin, History((), coin.observations, {"o": [1, 0, 1]}))), 12)
+    0.128
+    """
+    history, total = history.aligned(model), 0.0
+    for engine in compiled(model, history.incomplete):
+        shares = CORES if len(history) * engine.part.size >= _WORTH_THREADS else 1
+        edges = np.append(history.starts, len(history))
+        cuts = sorted(set(edges[np.searchsorted(edges, np.linspace(0, len(history), shares + 1))].tolist()))
+        total += sum(
+            in_parallel(lambda cut, e=engine: passes.part_log_likelihood(e, history, *cut), list(pairwise(cuts)))
+        )  # type: ignore[misc]
+        if total == -math.inf:
+            break
+    return total
+
+
+def over_parts(engines: list[Engine], query: Callable[[Engine], Result]) -> list[Result]:
+    """`query` of each part. If the history is impossible, the error names the earliest step over all parts."""
+    results, steps = [], []
+    for engine in engines:
+        try:
+            results.append(query(engine))
+        except ImpossibleHistoryError as error:
+            steps.append(error.step)
+    if steps:
+        raise ImpossibleHistoryError(min(steps))
+    return results
+
+
+def _posterior(model: Model, history: History, beliefs: Callable) -> Posterior:
+    history = history.aligned(model)
+    limits.require(len(history) * sum(s.size for s in model.states), limits.ARRAY_ENTRIES, "steps times state values")
+    engines = compiled(model, history.incomplete)
+    tables = {state.name: np.empty((len(history), state.size)) for state in model.states}
+
+    def fill(engine: Engine) -> float:
+        total = 0.0
+        for steps, joint, gained in beliefs(engine, history):
+            total += gained
+            for name, table in passes.marginals(engine.part, joint).items():
+                if name in tables:
+                    tables[name][steps] = table
+        return total
+
+    return Posterior(tables, sum(over_parts(engines, fill)))
+
+
+def filter_states(model: Model, history: History) -> Posterior:
+    """P(state at t | h up to t), for each state and step."""
+    return _posterior(model, history, passes.filtered)
+
+
+def smooth_states(model: Model, history: History) -> Posterior:
+    """P(state at t | all of h), for each state and step."""
+    return _posterior(model, history, passes.smoothed)
+
+
+def expected_counts(model: Model, history: History) -> tuple[Counts, float]:
+    """How often each entry [row, value] of each noisy rule's table was used, in expectation; and log P(h | q)."""
+    history = history.aligned(model)
+    counts = {name: np.zeros(factor.dense.shape) for name, factor in model.factors.items()}
+    counts |= {"init " + name: np.zeros(factor.dense.shape) for name, factor in model.initial_factors.items()}
+    engines = compiled(model, history.incomplete)
+    totals = over_parts(engines, lambda e: sum(gained for _, _, gained in passes.smoothed(e, history, counts)))
+    return counts, sum(totals)
+
+
+def _trajectories(model: Model, history: History, count: int, rng: np.random.Generator | None) -> list[Trajectory]:
+    history = history.aligned(model)
+    limits.require(
+        count * len(history) * (len(model.states) + 2), limits.ARRAY_ENTRIES, "samples times steps and states"
+    )
+    engines = compiled(model, history.incomplete)
+    after, before = {}, {}
+    for engine, found in zip(engines, over_parts(engines, lambda e: passes.paths(e, history, count, rng)), strict=True):
+        for name in engine.part.sizes:
+            after[name] = engine.part.digit(name, found[:, :, 1]).astype(np.int32)
+            before[name] = engine.part.digit(name, found[:, history.starts[: len(history)], 0]).astype(np.int32)
+    names = model.state_names
+    return [
+        Trajectory(history, {n: after[n][i] for n in names}, {n: before[n][i] for n in names}) for i in range(count)
+    ]
+
+
+def sample_states(model: Model, history: History, count: int = 1, *, seed: Seed = None) -> list[Trajectory]:
+    """Independent draws of z from P(z | h, q)."""
+    return _trajectories(model, history, count, np.random.default_rng(seed))
+
+
+def most_probable_states(model: Model, history: History) -> Trajectory:
+    """The z of highest P(z | h, q). It includes the initial states, and any missing observation that a rule reads."""
+    return _trajectories(model, history, 1, None)[0]

@@ -1,0 +1,144 @@
+"""What an expression means: its exact distribution in each of many rows of inputs."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from . import limits
+from .errors import ModelError
+from .expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary
+from .variables import as_number
+
+Inputs = Mapping[Ref, np.ndarray]
+
+OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
+    "or": np.logical_or,
+    "xor": np.logical_xor,
+    "and": np.logical_and,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "//": np.floor_divide,
+    "%": np.mod,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_UNARY: dict[str, Callable[..., np.ndarray]] = {"not": np.logical_not, "-": np.negative, "abs": np.abs}
+
+
+class Outcomes(NamedTuple):
+    """In row `rows[i]` the expression is `values[i]` with probability `probabilities[i]`. Sorted by row."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    probabilities: np.ndarray
+
+
+def outcomes(expr: Expr, inputs: Inputs, count: int) -> Outcomes:
+    """The distribution of `expr` in each of `count` rows. `inputs` holds values as `as_number` gives them."""
+    with np.errstate(all="ignore"):
+        return _evaluate(expr, inputs, np.arange(count))
+
+
+def expectation(expr: Expr, inputs: Inputs, count: int) -> np.ndarray:
+    """The mean of `expr` over its own coins, in each row."""
+    rows, values, probabilities = outcomes(expr, inputs, count)
+    if not np.isfinite(values).all():
+        raise ModelError("an expression divides by zero or overflows", expr)
+    return np.bincount(rows, values * probabilities, count)
+
+
+def _evaluate(expr: Expr, inputs: Inputs, rows: np.ndarray) -> Outcomes:
+    match expr:
+        case Ref():
+            return Outcomes(rows, inputs[expr][rows], np.ones(len(rows)))
+        case Const(value):
+            return Outcomes(rows, np.full(len(rows), as_number(value)), np.ones(len(rows)))
+        case Flip(probability):
+            return _draw(rows, [0.0, 1.0], (1 - probability, probability))
+        case Unary(op, operand):
+            inner = _evaluate(operand, inputs, rows)
+            return _merged(inner._replace(values=_UNARY[op](inner.values).astype(float)), len(rows))
+        case Binary(op, left, right):
+            return _merged(_combine(op, _evaluate(left, inputs, rows), _evaluate(right, inputs, rows)), len(rows))
+        case If(condition, then, otherwise):
+            test = _evaluate(condition, inputs, rows)
+            branches = [(then, test.values != 0), (otherwise, test.values == 0)]
+            return _mix([(e, test.rows[at], test.probabilities[at]) for e, at in branches], inputs, len(rows))
+        case Choice(options):
+            constants = [as_number(option.value) for option in options if isinstance(option, Const)]
+            if len(set(constants)) == len(options):
+                return _draw(rows, constants, expr.probabilities)
+            weighted = zip(options, expr.probabilities, strict=True)
+            return _mix([(e, rows, np.full(len(rows), p)) for e, p in weighted if p > 0], inputs, len(rows))
+        case Table():
+            return _mix([(e, at, np.ones(len(at))) for e, at in _look_up(expr, inputs, rows)], inputs, len(rows))
+    raise ModelError("a specification must be bound before it is evaluated", expr)
+
+
+def _draw(rows: np.ndarray, values: list[float], probabilities: tuple[float, ...]) -> Outcomes:
+    kept = np.array([(v, p) for v, p in zip(values, probabilities, strict=True) if p > 0])
+    limits.require(len(rows) * len(kept), limits.TABLE_ENTRIES, "entries in the table of a rule")
+    which = np.arange(len(rows) * len(kept)) % len(kept)
+    return Outcomes(rows.repeat(len(kept)), kept[which, 0], kept[which, 1])
+
+
+def _combine(op: str, left: Outcomes, right: Outcomes) -> Outcomes:
+    """Pair each outcome of `left` with each outcome of `right` in the same row."""
+    first = np.searchsorted(right.rows, left.rows)
+    counts = np.searchsorted(right.rows, left.rows, side="right") - first
+    total = int(counts.sum())
+    limits.require(total, limits.TABLE_ENTRIES, "entries in the table of a rule")
+    i = np.arange(len(counts)).repeat(counts)
+    j = np.arange(total) + (first - counts.cumsum() + counts)[i]
+    values = OPERATIONS[op](left.values[i], right.values[j]).astype(float)
+    return Outcomes(left.rows[i], values, left.probabilities[i] * right.probabilities[j])
+
+
+def _mix(branches: list[tuple[Expr, np.ndarray, np.ndarray]], inputs: Inputs, count: int) -> Outcomes:
+    """Evaluate each branch only in the rows that take it, with the weight that it has there."""
+    parts, total = [Outcomes(np.empty(0, int), np.empty(0), np.empty(0))], 0
+    for expr, rows, weights in branches:
+        if len(rows):
+            part = _evaluate(expr, inputs, rows)
+            total += len(part.rows)
+            limits.require(total, limits.TABLE_ENTRIES, "entries in the table of a rule")
+            parts.append(part._replace(probabilities=part.probabilities * weights[np.searchsorted(rows, part.rows)]))
+    return _merged(Outcomes(*map(np.concatenate, zip(*parts, strict=True))), count, ordered=False)
+
+
+def _merged(found: Outcomes, count: int, ordered: bool = True) -> Outcomes:
+    """Add up the outcomes that have the same row and value."""
+    if (ordered and len(found.rows) == count) or not count:
+        return found
+    order = np.lexsort((found.values, found.rows))
+    rows, values = found.rows[order], found.values[order]
+    new = np.ones(len(rows), bool)
+    new[1:] = (rows[1:] != rows[:-1]) | (values[1:] != values[:-1])
+    starts = new.nonzero()[0]
+    return Outcomes(rows[starts], values[starts], np.add.reduceat(found.probabilities[order], starts))
+
+
+def _look_up(table: Table, inputs: Inputs, rows: np.ndarray) -> list[tuple[Expr, np.ndarray]]:
+    """Each entry of a table, with the rows that select it."""
+    columns = np.column_stack([_evaluate(parent, inputs, rows).values for parent in table.parents])
+    distinct, which = np.unique(columns, axis=0, return_inverse=True)
+    numbered: dict[Expr, int] = {}
+    slots = {
+        tuple(map(as_number, key)): numbered.setdefault(entry, len(numbered))
+        for key, entry in zip(table.keys, table.entries, strict=True)
+    }
+    fallback = -1 if table.default is None else numbered.setdefault(table.default, len(numbered))
+    chosen = np.array([slots.get(tuple(key), fallback) for key in distinct.tolist()], int)[which.ravel()]
+    if (chosen < 0).any():
+        raise ModelError("a table lacks a row for some values of its parents; add the row, or `else:`", table)
+    groups = np.split(rows[np.argsort(chosen, kind="stable")], np.bincount(chosen, minlength=len(numbered)).cumsum())
+    return list(zip(numbered, groups, strict=False))

@@ -1,0 +1,148 @@
+"""The one type that every world, written or learned, has."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+from . import limits
+from .checks import evaluation_order, kind
+from .code import encode
+from .errors import ModelError
+from .expressions import Choice, Const, Expr, Ref, The, walk
+from .factors import Factor, tabulate
+from .printing import declarations, expression_text, name_text
+from .variables import Variable
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A dynamic Bayesian network: the paper's program q. `str(model)` is its `.dbn` text.
+
+    `rules` has an expression for each state and observation. A state without an `init` starts uniform.
+
+    >>> import mbuf_ppl
+    >>> [state.name for state in mbuf_ppl.load("hidden_variable").states]
+    ['s', 'r', 'v']
+    """
+
+    actions: tuple[Variable, ...]
+    states: tuple[Variable, ...]
+    observations: tuple[Variable, ...]
+    rules: Mapping[str, Expr]
+    init: Mapping[str, Expr] = field(default_factory=dict)
+    tamper: Expr | None = None
+    utilities: Mapping[str, Expr] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("actions", "states", "observations"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+        for name in ("rules", "init", "utilities"):
+            object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
+        self._check_declarations()
+        for name, rule in self.rules.items():
+            self._check_rule(name, rule, initial=False)
+        for name, rule in self.init.items():
+            self._check_rule(name, rule, initial=True)
+        self.order, self.initial_order  # noqa: B018 (computing them finds any cycle)
+        if self.tamper is not None and kind(self.tamper, self.variables) not in ("Boolean", "unknown"):
+            raise ModelError("the tamper condition must be Boolean", self.tamper)
+        for name, utility in self.utilities.items():
+            if kind(utility, self.variables) == "named":
+                raise ModelError(f"the utility {name} must be a number or a Boolean", utility)
+
+    def _check_declarations(self) -> None:
+        declared = self.actions + self.states + self.observations
+        limits.require(len(declared), limits.VARIABLES, "variables")
+        for variable in declared:
+            if self.variables[variable.name] is not variable or (
+                len(self.variables) < len(declared) and declared.count(variable) > 1
+            ):
+                raise ModelError(f"{variable.name} is declared twice", self.variables[variable.name])
+        for variable in self.states + self.observations:
+            if variable.name not in self.rules:
+                raise ModelError(f"{variable.name} has no rule", variable)
+
+    def _check_rule(self, name: str, rule: Expr, initial: bool) -> None:
+        variable = self.variables.get(name)
+        if variable is None:
+            raise ModelError(f"unknown name {name}: declare it as a state or an observation", name, rule)
+        if initial and name not in self.state_names:
+            raise ModelError(f"{name} is not a state, so it cannot have an init", name, rule)
+        if variable in self.actions:
+            raise ModelError(f"{name} is an action: the agent chooses it, so it cannot have a rule", name, rule)
+        found = kind(rule, self.variables)
+        for node in walk(rule):
+            if isinstance(node, The):
+                raise ModelError("a specification may stand only in a utility or the tamper condition", node)
+            if isinstance(node, Ref) and initial and (node.lag or node.name not in self.state_names):
+                raise ModelError(f"init {name} may read only the initial values of other states", node)
+            if isinstance(node, Ref) and node.lag > 1:
+                raise ModelError("a rule may look back one step; add a state that remembers more", node)
+        if (found == "named") != (variable.kind == "named"):
+            raise ModelError(f"{name} is {variable.kind}, but its rule is {found}", rule)
+        if not found == variable.kind == "Boolean":
+            tabulate(variable, rule, self.variables)  # finds any result outside the variable's values
+
+    @cached_property
+    def variables(self) -> Mapping[str, Variable]:
+        return {v.name: v for v in self.actions + self.states + self.observations}
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states)
+
+    @cached_property
+    def order(self) -> tuple[str, ...]:
+        """The states and observations, each after those that it reads in the same step."""
+        return evaluation_order({v.name: self.rules[v.name] for v in self.states + self.observations})
+
+    @cached_property
+    def initial_order(self) -> tuple[str, ...]:
+        return tuple(n for n in self.state_names if n not in self.init) + evaluation_order(self.init)
+
+    @cached_property
+    def factors(self) -> Mapping[str, Factor]:
+        """Each rule as a table, in `order`."""
+        return {name: tabulate(self.variables[name], self.rules[name], self.variables) for name in self.order}
+
+    @cached_property
+    def initial_factors(self) -> Mapping[str, Factor]:
+        """The distribution of each state before step 1, in `initial_order`."""
+        uniform = {s.name: Choice(tuple(map(Const, s.values))) for s in self.states if s.name not in self.init}
+        rules = {**uniform, **self.init}
+        return {name: tabulate(self.variables[name], rules[name], self.variables) for name in self.initial_order}
+
+    @cached_property
+    def length_bits(self) -> int:
+        """|q|: the length of the program's code word."""
+        return len(encode(self.actions, self.states, self.observations, self.rules, self.init))
+
+    def _paragraphs(self) -> Iterator[list[str]]:
+        def line(head: str, name: str, expr: Expr) -> str:
+            return f"{head}{name_text(name)} = {expression_text(expr, self.variables)}"
+
+        roles = {"action": self.actions, "state": self.states, "observation": self.observations}
+        yield [text for role, variables in roles.items() for text in declarations(role, variables)]
+        yield [line("init ", name, self.init[name]) for name in self.state_names if name in self.init]
+        for group in (self.states, self.observations):
+            yield [line("", variable.name, self.rules[variable.name]) for variable in group]
+        tamper = [] if self.tamper is None else [f"tamper {expression_text(self.tamper, self.variables)}"]
+        yield tamper + [line("utility ", name, utility) for name, utility in self.utilities.items()]
+
+    def __str__(self) -> str:
+        return "\n\n".join("\n".join(lines) for lines in self._paragraphs() if lines) + "\n"
+
+    __repr__ = __str__
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.actions, self.states, self.observations, frozenset(self.rules.items())))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = (getattr(self, f.name) for f in fields(self))
+        return Model, tuple(dict(part) if isinstance(part, Mapping) else part for part in parts)
