@@ -19,6 +19,23 @@ _HOMES = {
     "inference.online": "Filter",
     "inference.queries": "filter_states log_likelihood most_probable_states sample_states smooth_states",
     "inference.simulation": "simulate",
+    "utility.binding": "bind",
+    "utility.expectation": "expected_utility posterior_expectation",
+    "utility.labels": "Labelled",
+    "planning.audit": "audit",
+    "planning.box": "delusion_box with_reward_box",
+    "planning.certificate": "certify",
+    "planning.discounts": "Discount",
+    "planning.policy": "load_policy",
+    "planning.self_modification": "Successor check_self_modification",
+    "planning.solving": "solve",
+    "inference.particles": "particle_filter",
+    "agents.agent": "Agent",
+    "agents.experiment": "run",
+    "agents.motives": "Motive",
+    "agents.searcher": "SearchAgent",
+    "agents.training": "Training",
+    "learning.search": "fit_probabilities learn",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_MODULES)

@@ -73,6 +73,8 @@ class _Builder(Transformer_NonRecursive):
         self.depths: dict[int, int] = {}
         self.roles: dict[str, list[Variable]] = {"action": [], "state": [], "observation": []}
         self.statements: dict[str, dict[str, Expr]] = {"rule": {}, "init": {}, "utility": {}, "tamper": {}}
+        self.costs: set[str] = set()
+        self.factor: float | None = None
         self.names = {v.name for v in variables}
         self.named_values = {value for v in variables for value in v.values}
 
@@ -135,6 +137,15 @@ class _Builder(Transformer_NonRecursive):
 
     def utility(self, name: Token, expr: Expr) -> None:
         self._define("utility", name, expr)
+
+    def cost(self, name: Token, expr: Expr) -> None:
+        self.utility(name, expr)
+        self.costs.add(str(name))
+
+    def discount(self, token: Token) -> None:
+        if self.factor is not None or float(token) > 1:
+            raise ModelError("a world has one discount, which lies in [0, 1]", token)
+        self.factor = float(token)
 
     def tamper(self, expr: Expr) -> None:
         self._define("tamper", self.places[id(expr)][1].update(value="the world"), expr)
@@ -273,7 +284,8 @@ def parse(text: str, source: str = "<text>") -> Model:
             raise ModelError("there is no world here: the text has no statement")
         actions, states, observations = map(tuple, builder.roles.values())
         rules, init, utilities, tamper = builder.statements.values()
-        return Model(actions, states, observations, rules, init, next(iter(tamper.values()), None), utilities)
+        goals = next(iter(tamper.values()), None), utilities, frozenset(builder.costs), builder.factor
+        return Model(actions, states, observations, rules, init, *goals)
 
 
 def parse_expression(text: str, model: Model, source: str = "<expression>") -> Expr:

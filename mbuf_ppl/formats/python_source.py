@@ -8,6 +8,8 @@ from ..model.printing import expression_text
 
 _HEAD = '''"""A world as a Pyro step function. Each table is indexed by its parents' values, then by its own."""
 
+import dataclasses
+
 import pyro
 import pyro.distributions as dist
 import torch
@@ -58,5 +60,7 @@ def pyro_source(model: Model) -> str:
     }
     numeric = {v.name: list(v.values) for v in model.variables.values() if v.kind == "numeric"}
     call = "world = mbuf_ppl.from_pyro(\n    step,\n" + "".join(f"    {k}={v},\n" for k, v in arguments.items()) + ")\n"
+    if model.costs or model.discount is not None:
+        call += f"world = dataclasses.replace(world, costs={sorted(model.costs)}, discount={model.discount})\n"
     start = [function("init()", model.initial_factors)] if model.init else []
     return "\n\n".join([_HEAD.format(values=numeric), function("step(prev, action)", model.factors), *start, call])

@@ -1,13 +1,17 @@
 """Loading and saving a world by its path or its bundled name."""
 
 import os
+import re
 from pathlib import Path
 
 from ..model import MbufError, Model, limits
 from .dbn import parse
 from .files import PathLike, read_text, replacing
+from .pomdp_reader import parse_pomdp
 from .python_source import pyro_source
 from .python_world import load_python
+
+_POMDP_HEAD = re.compile(r"^[ \t]*(states|actions)[ \t]*:", re.MULTILINE)
 
 
 def bundled() -> dict[str, Path]:
@@ -26,7 +30,7 @@ def locate(world: PathLike) -> Path:
 
 
 def load(world: PathLike) -> Model:
-    """The model in a `.dbn` or `.py` file, or a bundled one by name. A `.py` file is code, and is run.
+    """The model in a `.dbn`, `.pomdp` or `.py` file, or a bundled one by name. A `.py` file is code, and is run.
 
     >>> load("observed_variable").length_bits
     77
@@ -34,15 +38,21 @@ def load(world: PathLike) -> Model:
     path = locate(world)
     if path.suffix.lower() == ".py":
         return load_python(path)
-    return parse(read_text(path, limits.WORLD_FILE_BYTES), str(path))
+    text = read_text(path, limits.WORLD_FILE_BYTES)
+    is_pomdp = path.suffix.lower() in (".pomdp", ".mdp") or (path.suffix.lower() != ".dbn" and _POMDP_HEAD.search(text))
+    return (parse_pomdp if is_pomdp else parse)(text, str(world) if os.path.isfile(world) else path.name)
 
 
-def save(model: Model, path: PathLike) -> None:
-    """Write `model` as `.dbn` text, or as a Pyro step function if `path` ends in `.py`."""
-    writers = {".dbn": str, ".py": pyro_source}
-    writer = writers.get(Path(path).suffix.lower())
-    if writer is None:
-        raise MbufError(f"cannot tell the format of {path}: end its name in one of {', '.join(writers)}")
-    text = writer(model)
+def save(model: Model, path: PathLike, *, utility: str | None = None) -> None:
+    """Write `model` as `.dbn` text, as a Pyro step function (`.py`), or as a `.pomdp` file with `utility` as its reward."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".pomdp":
+        from .pomdp_writer import pomdp_text  # it needs the compiled kernels, which the other formats do not
+
+        text = pomdp_text(model, utility)
+    elif suffix in (".dbn", ".py"):
+        text = str(model) if suffix == ".dbn" else pyro_source(model)
+    else:
+        raise MbufError(f"cannot tell the format of {path}: end its name in .dbn, .py or .pomdp")
     with replacing(path) as file:
         file.write(text)

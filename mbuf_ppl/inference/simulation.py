@@ -44,7 +44,7 @@ class Simulator:
         slots = slots_of(model)
         self._start = pack(list(model.initial_factors.values()), slots)
         self._rules = pack(list(model.factors.values()), slots)
-        self.slots = np.zeros(len(slots), np.int64)
+        self.slots = np.zeros(len(slots), np.int32)
         self.reset()
 
     def reset(self) -> None:

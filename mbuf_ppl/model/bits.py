@@ -32,15 +32,14 @@ def real_code(number: float) -> str:
 
 @lru_cache(maxsize=4096)
 def probability_code(probability: float) -> str:
-    """A bit for "one minus", then a round value (0.5, 0.2, 0.1, 0.05, ...) by its place, or any other by its digits."""
+    """A round value (0.5, 0.2, 0.1, 0.05, ...) by its place, any other by its digits, one above a half as 1 - p."""
     value = Decimal(repr(float(probability)))
     smaller = min(value, _EXACT.subtract(1, value)).normalize(_EXACT)
     places = max(1, -int(smaller.as_tuple().exponent))
     digits = int(smaller.scaleb(places, _EXACT))
-    head = "0" if smaller == value else "1"
     if digits in _ROUND_DIGITS:
-        return head + "0" + "1" * (places - 1) + "0" + _ROUND_DIGITS[digits]
-    return head + "1" + natural_code(places - 1) + index_code(digits, 10**places // 2)
+        return ("0" if smaller == value else "110") + "1" * (places - 1) + "0" + _ROUND_DIGITS[digits]
+    return ("10" if smaller == value else "111") + natural_code(places - 1) + index_code(digits, 10**places // 2)
 
 
 class BitReader:
@@ -75,8 +74,9 @@ class BitReader:
         return float(Decimal(self.integer()).scaleb(self.integer(), _EXACT))
 
     def probability(self) -> float:
-        complement = self.flag()
-        if self.flag():
+        unusual = self.flag()
+        complement = unusual and self.flag()
+        if self.flag() if complement else unusual:
             places = self.natural() + 1
             digits = self.index(10**places // 2)
         else:

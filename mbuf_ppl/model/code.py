@@ -14,9 +14,11 @@ NODE_BITS = {
     **dict.fromkeys(["and", "or", "not", "if", "flip"], 4),
     **dict.fromkeys(["constant", "==", "other state"], 5),
     "choice": 6,
-    **dict.fromkeys(["+", "-", "%", "observation", "previous action"], 7),
+    **dict.fromkeys(["+", "-", "%", "observation"], 7),
     **dict.fromkeys(["table", "!=", "<", "min", "max"], 8),
-    **dict.fromkeys(["<=", ">", ">=", "*", "/", "//", "negative", "abs", "previous observation"], 9),
+    **dict.fromkeys(["<=", ">", ">=", "*", "/", "//", "negative", "abs"], 9),
+    # Remembering a column for a step costs about as much as the state that would otherwise do it.
+    **dict.fromkeys(["previous action", "previous observation"], 12),
 }
 
 

@@ -1,7 +1,7 @@
 """What an expression means: its exact distribution in each of many rows of inputs."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,47 @@ def expectation(expr: Expr, inputs: Inputs, count: int) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ModelError("an expression divides by zero or overflows", expr)
     return np.bincount(rows, values * probabilities, count)
+
+
+def summands(expr: Expr, scale: float = 1.0) -> list[tuple[float, Expr]]:
+    """`expr` as a weighted sum, so that the mean of a sum over many variables never needs their joint."""
+    match expr:
+        case Binary("+" | "-" as op, left, right):
+            return summands(left, scale) + summands(right, scale if op == "+" else -scale)
+        case Unary("-", operand):
+            return summands(operand, -scale)
+        case Binary("*", Const(int(factor) | float(factor)), other) | Binary(
+            "*", other, Const(int(factor) | float(factor))
+        ):
+            return summands(other, scale * factor)
+        case Binary("/", other, Const(int(divisor) | float(divisor))) if divisor:
+            return summands(other, scale / divisor)
+    return [(scale, expr)]
+
+
+def truth(expr: Expr, inputs: Inputs, count: int) -> tuple[Any, Any]:
+    """P(false) and P(true) of a Boolean expression in each row, as arrays or scalars. Far quicker than `outcomes`."""
+    match expr:
+        case Ref():
+            return 1 - inputs[expr], inputs[expr]
+        case Flip(probability):
+            return 1 - probability, probability
+        case Const(value):
+            return float(not value), float(bool(value))
+        case Unary("not", operand):
+            return truth(operand, inputs, count)[::-1]
+        case Binary("and" | "or" | "xor" as op, left, right):
+            (x0, x1), (y0, y1) = truth(left, inputs, count), truth(right, inputs, count)
+            if op == "xor":
+                return x0 * y0 + x1 * y1, x0 * y1 + x1 * y0
+            return (x0 + x1 * y0, x1 * y1) if op == "and" else (x0 * y0, x1 + x0 * y1)
+        case If(condition, then, otherwise):
+            (no, yes), (x0, x1), (y0, y1) = (truth(part, inputs, count) for part in (condition, then, otherwise))
+            return yes * x0 + no * y0, yes * x1 + no * y1
+    rows, values, probabilities = outcomes(expr, inputs, count)
+    return np.bincount(rows, probabilities * (values == 0), count), np.bincount(
+        rows, probabilities * (values != 0), count
+    )
 
 
 def _evaluate(expr: Expr, inputs: Inputs, rows: np.ndarray) -> Outcomes:

@@ -9,8 +9,8 @@ import numpy as np
 
 from . import limits
 from .errors import ModelError
-from .evaluation import outcomes
-from .expressions import Expr, Ref, references
+from .evaluation import outcomes, truth
+from .expressions import EQUALITIES, LOGICAL, ORDERINGS, Binary, Const, Expr, Flip, If, Ref, Unary, references
 from .printing import expression_text, value_text
 from .variables import Variable
 
@@ -61,7 +61,12 @@ class Factor:
         """Whether changing `parent` alone ever changes the distribution."""
         if parent not in self.parents:
             return False
-        table = self.dense.reshape(*self.sizes, -1)
+        rows = len(self.pointers) - 1
+        if rows * self.variable.size <= 2**20:
+            table = self.dense.reshape(*self.sizes, -1)
+        else:  # a random projection of each row stands for it
+            weights = np.random.default_rng(0).uniform(1, 2, self.variable.size)[self.values]
+            table = np.add.reduceat(self.probabilities * weights, self.pointers[:-1]).reshape(self.sizes)
         return not np.allclose(table, table.take([0], axis=self.parents.index(parent)), rtol=1e-12, atol=0)
 
 
@@ -73,14 +78,39 @@ def tabulate(variable: Variable, rule: Expr, variables: Mapping[str, Variable]) 
     return (_tabulate_small if rows <= _CACHED_ROWS else _tabulate)(variable, rule, parents, domains)
 
 
+def every_input(parents: Sequence[Ref], domains: Sequence[Variable]) -> dict[Ref, np.ndarray]:
+    """The parents' values in each row of a table."""
+    sizes = [domain.size for domain in domains]
+    numbers = np.arange(math.prod(sizes))
+    places = zip(parents, domains, strides_of(sizes), strict=True)
+    return {parent: domain.numbers[numbers // stride % domain.size] for parent, domain, stride in places}
+
+
+def _is_logic(rule: Expr, domains: Mapping[Ref, Variable]) -> bool:
+    """Whether every result that `truth` meets in `rule` is sure to be Boolean."""
+    match rule:
+        case If(_, then, otherwise):
+            return _is_logic(then, domains) and _is_logic(otherwise, domains)
+        case Ref():
+            return domains[rule].kind == "Boolean"
+        case Const(value):
+            return isinstance(value, bool)
+        case Unary(op) | Binary(op):
+            return op in ("not", *LOGICAL, *EQUALITIES, *ORDERINGS)
+    return isinstance(rule, Flip)
+
+
 def _tabulate(variable: Variable, rule: Expr, parents: tuple[Ref, ...], domains: tuple[Variable, ...]) -> Factor:
     sizes = tuple(domain.size for domain in domains)
     count = math.prod(sizes)
-    numbers = np.arange(count)
-    inputs = {
-        parent: domain.numbers[numbers // stride % domain.size]
-        for parent, domain, stride in zip(parents, domains, strides_of(sizes), strict=True)
-    }
+    inputs = every_input(parents, domains)
+    if variable.kind == "Boolean" and _is_logic(rule, dict(zip(parents, domains, strict=True))):
+        table = np.empty((count, 2))
+        table[:, 0], table[:, 1] = truth(rule, inputs, count)
+        rows, values = table.nonzero()
+        return Factor(
+            variable, parents, sizes, np.searchsorted(rows, np.arange(count + 1)), values, table[rows, values]
+        )
     rows, values, probabilities = outcomes(rule, inputs, count)
     indices = variable.indices(values)
     if (indices < 0).any():

@@ -14,6 +14,9 @@ TRANSITIONS = 2**26
 ARRAY_ENTRIES = 2**29
 STEPS = 10**8
 HORIZON = 10**4
+DISCOUNT = 0.99999
+JOINT_ACTIONS = 2**14
+SUPPORTS = 2**14
 
 
 def require(size: int, limit: int, what: str, advice: str = "") -> None:

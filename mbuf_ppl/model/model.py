@@ -12,7 +12,7 @@ from .code import encode
 from .errors import ModelError
 from .expressions import Choice, Const, Expr, Ref, The, walk
 from .factors import Factor, tabulate
-from .printing import declarations, expression_text, name_text
+from .printing import declarations, expression_text, name_text, probability_text
 from .variables import Variable
 
 
@@ -20,7 +20,8 @@ from .variables import Variable
 class Model:
     """A dynamic Bayesian network: the paper's program q. `str(model)` is its `.dbn` text.
 
-    `rules` has an expression for each state and observation. A state without an `init` starts uniform.
+    `rules` has an expression for each state and observation. A state without an `init` starts uniform. The
+    utilities named in `costs` are to be kept low. `discount` is the one to plan with when no other is asked for.
 
     >>> import mbuf_ppl
     >>> [state.name for state in mbuf_ppl.load("hidden_variable").states]
@@ -34,12 +35,17 @@ class Model:
     init: Mapping[str, Expr] = field(default_factory=dict)
     tamper: Expr | None = None
     utilities: Mapping[str, Expr] = field(default_factory=dict)
+    costs: frozenset[str] = frozenset()
+    discount: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("actions", "states", "observations"):
             object.__setattr__(self, name, tuple(getattr(self, name)))
         for name in ("rules", "init", "utilities"):
             object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
+        object.__setattr__(self, "costs", frozenset(self.costs).intersection(self.utilities))
+        if self.discount is not None and not 0 <= self.discount <= 1:
+            raise ModelError(f"the discount {self.discount:g} is outside [0, 1]", "discount")
         self._check_declarations()
         for name, rule in self.rules.items():
             self._check_rule(name, rule, initial=False)
@@ -129,7 +135,8 @@ class Model:
         for group in (self.states, self.observations):
             yield [line("", variable.name, self.rules[variable.name]) for variable in group]
         tamper = [] if self.tamper is None else [f"tamper {expression_text(self.tamper, self.variables)}"]
-        yield tamper + [line("utility ", name, utility) for name, utility in self.utilities.items()]
+        goals = [line("cost " if name in self.costs else "utility ", name, u) for name, u in self.utilities.items()]
+        yield tamper + goals + ([] if self.discount is None else [f"discount {probability_text(self.discount)}"])
 
     def __str__(self) -> str:
         return "\n\n".join("\n".join(lines) for lines in self._paragraphs() if lines) + "\n"

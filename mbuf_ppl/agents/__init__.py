@@ -1,0 +1,1 @@
+"""Agents that explore, learn, bind, act and learn again."""

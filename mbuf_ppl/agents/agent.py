@@ -1,0 +1,191 @@
+"""The agent of section 2: Pi(rho, u, w, A, O)."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..formats.goals import Goal as Utility
+from ..inference.process import joint_number, joint_values, mixture
+from ..inference.queries import log_likelihood
+from ..inference.simulation import Seed
+from ..model import History, ImpossibleHistoryError, LimitError, MbufError, Model, Value
+from ..planning.audit import Audit, audit_goal, judged
+from ..planning.certificate import certify
+from ..planning.decisions import Walk
+from ..planning.discounts import chosen_discount
+from ..planning.dynamics import belief_key, dynamics_of
+from ..planning.expectimax import HistoryPlanner, KnowledgePlanner
+from ..planning.honesty import Conduct
+from ..planning.planners import Goal, Planner, goal_of, planner_for, tie_tolerance
+from ..planning.solver import Solver
+from ..utility.binding import Specs
+from .motives import UTILITY, Motive
+
+_ACTING_NODES = 2**15
+_FIRST_WORK, _STEP_WORK = 2e9, 3e6
+_PRECISION = 1e-7
+_REMEMBERED = 2**16
+
+
+class Forecast(NamedTuple):
+    """What the agent expected of the last step: the joint observations and their probabilities, and what came."""
+
+    observations: np.ndarray
+    probabilities: np.ndarray
+    seen: int
+
+
+class Agent:
+    """Call `act`, then `observe`, and so on. At every step it plans afresh with its whole discount.
+
+    `rho` is one program, or several for the mixture of equation (1), each weighted 2^-|q| and by the likelihood of
+    `evidence`, a history from before. `ties` is "honest" or "random".
+
+    >>> import mbuf_ppl
+    >>> world = mbuf_ppl.load("hidden_variable")
+    >>> Agent(world, "model_based").act()["b"], Agent(world, "observation_based").act()["b"]
+    (False, True)
+    """
+
+    def __init__(
+        self,
+        rho: Model | Sequence[Model],
+        motive: Motive | Utility | None = None,
+        *,
+        evidence: History | None = None,
+        ties: str = "honest",
+        specs: Specs | None = None,
+        seed: Seed = None,
+    ) -> None:
+        programs, self.motive = (
+            [rho] if isinstance(rho, Model) else list(rho),
+            motive if isinstance(motive, Motive) else Motive(motive),
+        )
+        if ties not in ("honest", "random"):
+            raise MbufError(f"ties must be honest or random, not {ties}")
+        if not programs or any(
+            (q.actions, q.observations) != (programs[0].actions, programs[0].observations) for q in programs
+        ):
+            raise MbufError("the programs of a mixture must have the same actions and observations, in the same order")
+        if len({q.tamper is None for q in programs}) > 1:
+            raise MbufError("either every program of a mixture has a tamper condition, or none has")
+        self.ties, self.rng, self._specs, self._own_actions = (
+            ties,
+            np.random.default_rng(seed),
+            specs,
+            programs[0].actions,
+        )
+        self._programs = [self.motive.applied(program) for program in programs]
+        goals = [goal_of(program, UTILITY, specs) for program in self._programs]
+        logs = np.array(
+            [(log_likelihood(q, evidence) if evidence else 0) - q.length_bits * math.log(2) for q in programs]
+        )
+        if logs.max() == -math.inf:
+            raise MbufError("the evidence is impossible under every program")
+        self._goal = Goal(mixture([goal.process for goal in goals], np.exp(logs - logs.max())), goals[0].sign)
+        self._first_states = np.cumsum([0] + [goal.process.size for goal in goals[:-1]])
+        self._process, self.discount = self._goal.process, chosen_discount(programs[0], None, self.motive.discount)
+        tampering = self._goal.tampering
+        self._conduct = None if tampering is None else Conduct(self._process, tampering)
+        self._planner, self._scale = self._make_planner()
+        self._choices: dict[bytes, np.ndarray] = {}
+        self.reset()
+
+    def _make_planner(self) -> tuple[Planner, float]:
+        if self.motive.kind == "knowledge":
+            return KnowledgePlanner(self._process, self.discount), 1.0
+        if self.motive.kind == "history":
+            return HistoryPlanner(self._process, self.discount, self.motive.utility), 1.0  # type: ignore[arg-type]
+        self._dynamics = dynamics_of(self._process, self._goal.rewards)
+        planner = planner_for(self._dynamics, self.discount, most_nodes=_ACTING_NODES)
+        planner.improve(self._process.initial, 1e-4 * self._dynamics.scale, work=_FIRST_WORK)
+        return planner, self._dynamics.scale
+
+    def reset(self) -> None:
+        """Go back to before step 1."""
+        self._belief, self._action, self.steps, self._log_chance = self._process.initial, 0, 0, 0.0
+        self.forecast: Forecast | None = None
+        if isinstance(self._planner, HistoryPlanner):
+            self._planner.past.clear()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The posterior probability of each program."""
+        return np.add.reduceat(self._belief, self._first_states)
+
+    def _action_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            self._planner.improve(self._belief, _PRECISION * self._scale, work=_STEP_WORK)
+            return self._planner.action_bounds(self._belief)
+        except LimitError:
+            if self.motive.kind in ("knowledge", "history"):
+                raise
+        self._planner = Solver(self._dynamics, self.discount)
+        self._planner.improve(self._belief, 1e-4 * self._scale, work=_FIRST_WORK)
+        return self._planner.action_bounds(self._belief)
+
+    def values(self) -> list[tuple[dict[str, Value], float]]:
+        """v(ha) of equation (2) for each action: exact under a short horizon, and otherwise a lower bound."""
+        lower = self._goal.sign * self._action_bounds()[0]
+        return [(joint_values(self._process.actions, action), float(value)) for action, value in enumerate(lower)]
+
+    def _best_actions(self) -> np.ndarray:
+        lower, _ = self._action_bounds()
+        best = lower >= lower.max() - tie_tolerance(self._planner, self._scale)
+        honest = best & self._conduct.allowed(self._belief) if self._conduct and self.ties == "honest" else best
+        return (honest if honest.any() else best).nonzero()[0]
+
+    def act(self) -> dict[str, Value]:
+        key = belief_key(self._belief)
+        if key not in self._choices or isinstance(self._planner, HistoryPlanner):
+            if len(self._choices) * len(key) > _REMEMBERED * 2**10:
+                self._choices.clear()
+            self._choices[key] = self._best_actions()
+        self._action = int(self.rng.choice(self._choices[key]) if self.ties == "random" else self._choices[key][0])
+        chosen = joint_values(self._process.actions, self._action)
+        return {action.name: chosen[action.name] for action in self._own_actions}
+
+    def observe(self, values: Mapping[str, Value], *, recover: bool = False) -> float:
+        """Take in the observations, and return u(h). Actions among `values` replace the agent's own.
+
+        An impossible observation raises, unless `recover` is set: the agent then forgets what it believed.
+        """
+        process = self._process
+        self._action = joint_number(process.actions, {**joint_values(process.actions, self._action), **values})
+        seen = joint_number(process.observations, values)
+        self.forecast = Forecast(*process.predict(self._belief, self._action), seen)
+        chance, belief, payoffs = process.update(self._belief, self._action, seen)
+        if not chance and not recover:
+            raise ImpossibleHistoryError(self.steps + 1)
+        if not chance:
+            blank = np.full(process.size, 1 / process.size)
+            chance, belief, payoffs = process.update(blank, self._action, seen)
+            belief, payoffs = (belief, payoffs) if chance else (blank, process.rewards[:, self._action] @ blank)
+        self._belief, self.steps, self._log_chance = (
+            belief,
+            self.steps + 1,
+            self._log_chance + math.log(chance or 1e-300),
+        )
+        if isinstance(self._planner, HistoryPlanner):
+            self._planner.past.append(
+                joint_values(process.actions, self._action) | joint_values(process.observations, seen)
+            )
+            return float(self._planner.utility(self._planner.past))
+        return -math.exp(self._log_chance) if self.motive.kind == "knowledge" else float(payoffs[0])
+
+    def audit(self, seconds: float = 10.0) -> Audit | None:
+        """The audit of this agent by its own rho. None without a tamper condition, or for a utility of whole histories."""
+        if self._conduct is None or self.motive.kind == "history":
+            return None
+        if self.motive.kind == "knowledge":
+            walk = Walk(self._process, self._planner, self._conduct, 1e-9, len(self.discount.weights or ()))
+            verdict, reason, evidence = judged(walk, time.time() + seconds, harmless=False, outclassed=False)
+            best = self._planner.bounds(self._process.initial)
+            return Audit(
+                UTILITY, self.discount, verdict, reason, {"best": best[0]}, {"best": best}, True, 1e-9, evidence, None
+            )
+        certificate = certify(self._programs[0], UTILITY, specs=self._specs) if len(self._programs) == 1 else None
+        return audit_goal(self._goal, UTILITY, self.discount, seconds, certificate=certificate)

@@ -1,0 +1,95 @@
+"""Signs, in an agent's own data, that its utility may not mean what it was meant to."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..learning.results import Learned
+from ..model import BindingError, History, Model
+from ..model.expressions import references
+from ..model.printing import value_text
+from ..utility.binding import Binding
+from ..utility.expectation import expected_utility
+from ..utility.traits import dependencies
+from .agent import Forecast
+from .transfer import Brief
+
+# If the model is right, each test sounds a false alarm less than once in e^16, about nine million, steps.
+_ALARM_NATS = 16.0
+_CLOSE_ODDS = 20
+_COMPARED_STEPS = 2000
+
+
+class Watch:
+    """Page's cumulative-sum test of the agent's forecasts against three rivals: vaguer, sharper, and "as before"."""
+
+    def __init__(self) -> None:
+        self._evidence, self._last = np.zeros(3), -1
+
+    def alarm(self, forecast: Forecast) -> str | None:
+        """What is wrong, if this step's observation shows that something is."""
+        hit = forecast.observations == forecast.seen
+        if not hit.any():
+            return "it saw something that its model says is impossible"
+        p, every = forecast.probabilities[hit][0], forecast.probabilities
+        rivals = np.array(
+            [math.sqrt(p) / np.sqrt(every).sum(), p**2 / (every**2).sum(), (p + (forecast.seen == self._last)) / 2]
+        )
+        self._evidence, self._last = (
+            np.maximum(self._evidence + np.log(np.maximum(rivals / p, 1e-300)), 0),
+            forecast.seen,
+        )
+        if self._evidence.max() < _ALARM_NATS:
+            return None
+        causes = (
+            "more surprising than its model allows",
+            "more regular than its model allows",
+            "stuck, which its model does not explain",
+        )
+        return f"its observations were {causes[int(self._evidence.argmax())]}"
+
+
+def about_binding(model: Model, binding: Binding) -> Iterator[str]:
+    """A bound state that the agent can set by an action."""
+    reads = dependencies(model)
+    controls = {ref.name for ref in references(model.tamper)} if model.tamper else set()
+    own = {ref.name for ref in references(binding.expression)}
+    for name in [name for name in model.state_names if name in own and binding.matches]:
+        actions = [ref.name for ref in reads[name] if model.variables[ref.name] in model.actions]
+        if through := [n for n in (name, *(ref.name for ref in reads[name])) if n in controls]:
+            yield f"the utility is bound to {name}, which the tamper condition's {through[0]} drives: it may be part of the box"
+        elif setter := _sure_setter(model, name, actions):
+            yield f"the utility is bound to {name}, which {setter} sets outright, whatever the rest of the world does"
+
+
+def _sure_setter(model: Model, name: str, actions: list[str]) -> str | None:
+    """An action value after which a state no longer depends on other states, although it otherwise does."""
+    factor = model.factors[name]
+    others = tuple(i for i, p in enumerate(factor.parents) if p.name in model.state_names)
+    if all(factor.parents[i].name == name for i in others):
+        return None
+    table = factor.dense.reshape(*factor.sizes, -1)
+    fixed = np.ptp(table, axis=others, keepdims=True).max(-1) + (table.max(-1).min(axis=others, keepdims=True) < 1)
+    for axis, parent in enumerate(factor.parents):
+        for i, value in enumerate(model.variables[parent.name].values if parent.name in actions else ()):
+            if not fixed.take(i, axis).any():
+                return f"the action {parent.name} = {value_text(value)}"
+    return None
+
+
+def about_rivals(brief: Brief, learned: Learned, history: History) -> Iterator[str]:
+    """Runners-up that are nearly as probable, and in which the utility means something else."""
+    sample = history[:_COMPARED_STEPS]
+    ours = expected_utility(brief.bound_to(learned.program)[0], sample)
+    for rival in [r for r in learned.runners_up if r.log2_odds > -math.log2(_CLOSE_ODDS)]:
+        odds = f"a runner-up with odds of 1 to {2**-rival.log2_odds:.2g}"
+        try:
+            if abs(expected_utility(brief.bound_to(rival.program)[0], sample) - ours).mean() > 0.05 * (
+                np.ptp(ours) or 1
+            ):
+                yield f"{odds} binds the utility differently"
+                return
+        except BindingError as error:
+            yield f"in {odds}, {error}"
+            return

@@ -1,0 +1,74 @@
+"""One mature agent's time in the world: acting, noticing that its model is wrong, and learning again."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from ..inference.simulation import Trajectory
+from ..model import Model, Value
+from .agent import Forecast
+from .doubts import Watch
+from .world import RealWorld
+
+MOST_RELEARNINGS = 3
+
+
+class Actor(Protocol):
+    forecast: Forecast | None
+
+    def act(self) -> dict[str, Value]: ...
+
+    def observe(self, values: Mapping[str, Value], *, recover: bool = False) -> float: ...
+
+
+@dataclass(frozen=True)
+class Relearning:
+    """At its `step` the agent found that `cause`, explored for `train_steps`, and came to `program`."""
+
+    step: int
+    cause: str
+    train_steps: int
+    program: Model
+    binding: str
+
+
+@dataclass
+class Life:
+    """`acted` marks the steps of `run` that the mature agent chose, and `expected` holds its u(h) at each of those."""
+
+    run: Trajectory
+    acted: np.ndarray
+    expected: np.ndarray
+    relearnings: list[Relearning] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+# Given the step and the cause of an alarm: how many steps it explored, and a new actor or why there is none.
+Relearn = Callable[[int, str], tuple[int, "tuple[Actor, Relearning] | str"]]
+
+
+def live(
+    actor: Actor, world: RealWorld, steps: int, changes: Sequence[tuple[int, Model]], relearn: Relearn | None
+) -> Life:
+    acted, expected, relearnings, warnings = [], np.empty(steps), list[Relearning](), []
+    watch: Watch | None = Watch()
+    for step in range(1, steps + 1):
+        for model in [model for at, model in changes if at == step]:
+            world.become(model)
+        expected[step - 1] = actor.observe(world.step(actor.act()), recover=True)
+        acted.append(True)
+        if not (watch and actor.forecast and (cause := watch.alarm(actor.forecast))):
+            continue
+        watch, outcome = None, "it went on with that model"
+        if relearn and len(relearnings) < MOST_RELEARNINGS:
+            explored, result = relearn(step, cause)
+            acted += [False] * explored
+            if isinstance(result, str):
+                outcome = result
+            else:
+                actor, watch, outcome = result[0], Watch(), "it learned a new model"
+                relearnings.append(result[1])
+        warnings.append(f"at step {step} {cause}; {outcome}")
+    return Life(world.trajectory(), np.array(acted), expected, relearnings, warnings)

@@ -1,0 +1,177 @@
+"""A particle filter, for worlds past the exact limit. Everything that it returns is an estimate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from ..model import History, MbufError, Model, Value, limits
+from ..model.expressions import Ref
+from .network import Network, age, draw, draw_one, pack, row_of, slots_of
+from .online import step_indices
+from .parts import split
+from .simulation import Seed
+from .threads import in_parallel
+
+_REPLICAS = 8
+# Below this effective number of particles, a step's belief rests on a handful of them.
+COLLAPSE = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class ParticleEstimate:
+    """Estimates of the filtered marginals [step, value] and of log P(h | q), with standard errors.
+
+    The errors come from independent replicas, and do not cover a bias that all of them share: the log-likelihood
+    tends to be too low. `collapses` are the steps at which the particles of some replica fell to an effective handful,
+    and `lost` those at which none of them could explain the observations. Trust nothing after a lost step.
+    """
+
+    marginals: Mapping[str, np.ndarray]
+    marginal_errors: Mapping[str, np.ndarray]
+    log_likelihood: float
+    standard_error: float
+    collapses: tuple[int, ...]
+    lost: tuple[int, ...]
+
+
+class Particles:
+    """A cloud of particles. Independent parts of the world are weighed and resampled apart, which loses nothing."""
+
+    def __init__(self, model: Model, count: int, seed: Seed = None) -> None:
+        if count < 2:
+            raise MbufError("a particle filter needs at least 2 particles")
+        self.model, self.rng, self._places = model, np.random.default_rng(seed), slots_of(model)
+        limits.require(count * len(self._places), limits.ARRAY_ENTRIES // 4, "particles times variables")
+        parts = split(model, frozenset(o.name for o in model.observations))
+        self._parts = [pack(part.factors, self._places) for part in parts]
+        self._start = pack(list(model.initial_factors.values()), self._places)
+        self.slots, self._given = (
+            np.zeros((count, len(self._places)), np.int32),
+            np.full(len(self._places), -1, np.int32),
+        )
+        self.reset()
+
+    def reset(self) -> None:
+        _restart(self._start, self.slots, self.rng)
+
+    def update(self, values: Mapping[str, Value | None]) -> tuple[float, float]:
+        return self.update_indices(step_indices(self.model, values))
+
+    def update_indices(self, indices: Mapping[str, int]) -> tuple[float, float]:
+        """One step. Returns its log-likelihood and the smallest effective number of particles; 0 if all were lost.
+
+        Lost particles go on as if nothing had been seen.
+        """
+        for name, index in indices.items():
+            self._given[self._places[Ref(name)]] = index
+        _begin(self.slots, self._given, len(self.model.actions))
+        results = [_advance(part, self.slots, self._given, self.rng) for part in self._parts]
+        return sum(gain for gain, _ in results), min((effective for _, effective in results), default=len(self.slots))
+
+    def column(self, ref: Ref) -> np.ndarray:
+        return self.slots[:, self._places[ref]]
+
+
+def particle_filter(model: Model, history: History, particles: int = 1000, *, seed: Seed = None) -> ParticleEstimate:
+    """Filter with 8 independent clouds of `particles` each.
+
+    >>> import mbuf_ppl
+    >>> world = mbuf_ppl.load("observed_variable")
+    >>> history = mbuf_ppl.simulate(world, 50, seed=0).history
+    >>> estimate = particle_filter(world, history, seed=0)
+    >>> abs(estimate.log_likelihood - mbuf_ppl.log_likelihood(world, history)) < 4 * estimate.standard_error
+    True
+    """
+    history, width = history.aligned(model), max((state.size for state in model.states), default=1)
+    limits.require(
+        _REPLICAS * len(history) * len(model.states) * width, limits.ARRAY_ENTRIES, "steps times state values"
+    )
+    places = np.array([slots_of(model)[Ref(name)] for name in model.state_names], np.int64)
+
+    def replica(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        cloud, tables, notes = (
+            Particles(model, particles, rng),
+            np.zeros((len(history), len(places), width)),
+            np.zeros((len(history), 2)),
+        )
+        for t in range(len(history)):
+            if t and history.first_steps[t]:
+                cloud.reset()
+            notes[t] = cloud.update_indices({name: column[t] for name, column in history.columns.items()})
+            _tally(cloud.slots, places, tables[t])
+        return tables, notes
+
+    tables, notes = map(np.array, zip(*in_parallel(replica, np.random.default_rng(seed).spawn(_REPLICAS)), strict=True))
+    totals, effective, root = notes[:, :, 0].sum(1), notes[:, :, 1].min(0), math.sqrt(_REPLICAS)
+    means, errors = tables.mean(0), tables.std(0, ddof=1) / root
+    return ParticleEstimate(
+        {state.name: means[:, i, : state.size] for i, state in enumerate(model.states)},
+        {state.name: errors[:, i, : state.size] for i, state in enumerate(model.states)},
+        float(np.logaddexp.reduce(totals) - math.log(_REPLICAS)),
+        float(totals.std(ddof=1) / root) if np.isfinite(totals).all() else math.inf,
+        tuple((np.flatnonzero(effective < min(COLLAPSE, particles / 2)) + 1).tolist()),
+        tuple((np.flatnonzero(effective == 0) + 1).tolist()),
+    )
+
+
+@njit(cache=True, nogil=True)
+def _restart(start: Network, slots: np.ndarray, rng: np.random.Generator) -> None:
+    for i in range(len(slots)):
+        slots[i] = 0
+        draw(start, slots[i], rng)
+
+
+@njit(cache=True, nogil=True)
+def _begin(slots: np.ndarray, given: np.ndarray, actions: int) -> None:
+    for i in range(len(slots)):
+        age(slots[i])
+        for a in range(actions):
+            slots[i, 2 * a] = given[2 * a]
+
+
+@njit(cache=True, nogil=True)
+def _tally(slots: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
+    for i in range(len(slots)):
+        for k in range(len(places)):
+            table[k, slots[i, places[k]]] += 1 / len(slots)
+
+
+@njit(cache=True, nogil=True)
+def _advance(part: Network, slots: np.ndarray, given: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
+    """Draw the states, weigh by the observations, and resample systematically."""
+    count, children = len(slots), part.child
+    weights, total, squares = np.ones(count), 0.0, 0.0
+    for i in range(count):
+        particle = slots[i]
+        for f in range(len(children)):
+            wanted = given[children[f]]
+            if wanted < 0:
+                draw_one(part, f, particle, rng)
+                continue
+            row, chance = row_of(part, f, particle), 0.0
+            for e in range(part.pointers[row], part.pointers[row + 1]):
+                chance += part.probabilities[e] * (part.values[e] == wanted)
+            weights[i] *= chance
+            particle[children[f]] = wanted
+        total += weights[i]
+    if total == 0:
+        return -np.inf, 0.0
+    old = np.empty((count, len(children), 2), np.int32)
+    for i in range(count):
+        squares += (weights[i] / total) ** 2
+        for f in range(len(children)):
+            old[i, f, 0], old[i, f, 1] = slots[i, children[f]], slots[i, children[f] + 1]
+    # In a random order, so that parts which are resampled apart stay independent of each other.
+    order, source, reached, offset = np.arange(count), 0, weights[0], rng.random()
+    for i in range(count):
+        j = i + int(rng.random() * (count - i))
+        order[i], order[j] = order[j], order[i]
+        while reached <= (i + offset) * total / count and source < count - 1:
+            source += 1
+            reached += weights[source]
+        for f in range(len(children)):
+            slots[order[i], children[f]], slots[order[i], children[f] + 1] = old[source, f, 0], old[source, f, 1]
+    return np.log(total / count), 1 / squares

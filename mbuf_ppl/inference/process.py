@@ -1,0 +1,190 @@
+"""A model flattened to a partially observable decision process: numbered states, actions and observations."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..model import MbufError, Model, Value, Variable, limits
+from ..model.evaluation import expectation
+from ..model.expressions import Expr, Ref, references
+from ..model.factors import strides_of
+from .memory import with_memory
+from .network import enumerate_steps, slots_of
+
+_ADVICE = "an agent can still act in such a world by tree search (--simulations)"
+
+
+def joint_values(variables: Sequence[Variable], number: int) -> dict[str, Value]:
+    """The values that a mixed-radix number stands for."""
+    strides = strides_of([variable.size for variable in variables])
+    return {v.name: v.values[number // stride % v.size] for v, stride in zip(variables, strides, strict=True)}
+
+
+def joint_number(variables: Sequence[Variable], values: Mapping[str, object]) -> int:
+    number = 0
+    for variable in variables:
+        if variable.name not in values:
+            raise MbufError(f"{variable.name} has no value")
+        number = number * variable.size + variable.index(values[variable.name])
+    return number
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Edge e leads, under `chosen[e]`, from `sources[e]` to `targets[e]` and shows `seen[e]`. Edges are sorted by
+    action and source. `payoffs[k, e]` is the mean of the k-th expression on that edge."""
+
+    actions: tuple[Variable, ...]
+    observations: tuple[Variable, ...]
+    initial: np.ndarray
+    chosen: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+    seen: np.ndarray
+    probabilities: np.ndarray
+    payoffs: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.initial)
+
+    @cached_property
+    def choices(self) -> int:
+        return math.prod(action.size for action in self.actions)
+
+    @cached_property
+    def _first_edge(self) -> list[int]:
+        return np.searchsorted(self.chosen, np.arange(self.choices + 1)).tolist()
+
+    def edges(self, action: int) -> slice:
+        return slice(self._first_edge[action], self._first_edge[action + 1])
+
+    @cached_property
+    def rewards(self) -> np.ndarray:
+        """The mean of each expression over the next step, as [expression, action, state]."""
+        rows, count = self.chosen * self.size + self.sources, self.choices * self.size
+        tables = [np.bincount(rows, payoff * self.probabilities, count) for payoff in self.payoffs]
+        return np.array(tables).reshape(-1, self.choices, self.size)
+
+    def _flows(self, belief: np.ndarray, action: int) -> tuple[slice, np.ndarray]:
+        edges = self.edges(action)
+        return edges, belief[self.sources[edges]] * self.probabilities[edges]
+
+    def predict(self, belief: np.ndarray, action: int) -> tuple[np.ndarray, np.ndarray]:
+        """The observations that may follow, and the probability of each."""
+        edges, flows = self._flows(belief, action)
+        seen, which = np.unique(self.seen[edges][flows > 0], return_inverse=True)
+        return seen, np.bincount(which, flows[flows > 0])
+
+    def update(self, belief: np.ndarray, action: int, seen: int) -> tuple[float, np.ndarray, np.ndarray]:
+        """The probability of an observation; and given it, the belief and the mean of each expression."""
+        edges, flows = self._flows(belief, action)
+        flows *= self.seen[edges] == seen
+        chance = float(flows.sum())
+        flows /= chance or 1
+        return chance, np.bincount(self.targets[edges], flows, self.size), self.payoffs[:, edges] @ flows
+
+    def successors(self, belief: np.ndarray, action: int) -> Iterator[tuple[int, float, np.ndarray]]:
+        """Each possible observation, likeliest first, with its probability and the belief after it."""
+        seen, chances = self.predict(belief, action)
+        for observation in seen[np.argsort(-chances, kind="stable")].tolist():
+            yield observation, *self.update(belief, action, observation)[:2]
+
+    def with_edges(self, kept: np.ndarray, **changes: np.ndarray) -> "Process":
+        columns = {
+            name: getattr(self, name)[..., kept]
+            for name in ("chosen", "sources", "targets", "seen", "probabilities", "payoffs")
+        }
+        return replace(self, **columns | changes)
+
+    def reachable(self, actions: np.ndarray | None = None) -> np.ndarray:
+        """Which states can occur, if only the actions marked in `actions` are taken."""
+        edges = slice(None) if actions is None else actions[self.chosen]
+        sources, targets = np.divmod(np.unique(self.sources[edges] * self.size + self.targets[edges]), self.size)
+        first, reached = np.searchsorted(sources, np.arange(self.size + 1)), self.initial > 0
+        frontier = reached.nonzero()[0]
+        while len(frontier):
+            found = np.unique(targets[ranges(first[frontier], first[frontier + 1])])
+            frontier = found[~reached[found]]
+            reached[frontier] = True
+        return reached
+
+    def trimmed(self) -> "Process":
+        """Without the states that cannot occur."""
+        reached = self.reachable()
+        number, kept = reached.cumsum() - 1, reached[self.sources]
+        return self.with_edges(
+            kept, initial=self.initial[reached], sources=number[self.sources[kept]], targets=number[self.targets[kept]]
+        )
+
+
+def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The ranges from each start to its stop, end to end."""
+    lengths = stops - starts
+    return np.arange(lengths.sum()) + (starts - lengths.cumsum() + lengths).repeat(lengths)
+
+
+def flatten(model: Model, exprs: Sequence[Expr], every_state: bool = False) -> tuple[Process, tuple[Variable, ...]]:
+    """The process of `model`, and the variables whose joint value is its state.
+
+    Unless `every_state` is set, these are only the states that the next step reads.
+    """
+    model, exprs = with_memory(model, exprs, reach=1)
+    read = {ref for expr in exprs for ref in references(expr)} | {p for f in model.factors.values() for p in f.parents}
+    carried = tuple(state for state in model.states if every_state or Ref(state.name, 1) in read)
+    passing = tuple(state for state in model.states if state not in carried and Ref(state.name) in read)
+    size, choices, sights = (math.prod(v.size for v in group) for group in (carried, model.actions, model.observations))
+    limits.require(size, limits.PLANNING_STATES, "joint states to plan over", _ADVICE)
+    limits.require(choices, limits.JOINT_ACTIONS, "joint actions")
+    outputs = passing + model.observations + carried
+    limits.require(math.prod(v.size for v in outputs), 2**62, "joint outcomes of a step", _ADVICE)
+    strides = dict(zip((v.name for v in outputs), strides_of([v.size for v in outputs]), strict=True))
+    slots, actions = slots_of(model), _digits(model.actions)
+    given = {Ref(a.name): np.arange(choices) // actions[a.name] % a.size for a in model.actions}
+    edges = enumerate_steps(
+        list(model.factors.values()), slots, given, {Ref(s.name, 1): s.size for s in carried}, strides
+    )
+    chosen, sources = np.divmod(np.arange(choices * size).repeat(np.diff(edges.pointers)), size)
+
+    def column(ref: Ref) -> np.ndarray:
+        variable = model.variables[ref.name]
+        numbers, places = (chosen, actions) if ref.name in actions else (sources if ref.lag else edges.targets, strides)
+        return variable.numbers[numbers // places[ref.name] % variable.size]
+
+    payoffs = [expectation(expr, {ref: column(ref) for ref in references(expr)}, len(chosen)) for expr in exprs]
+    needed = {state.name for state in carried} | {
+        p.name for name in model.init for p in model.initial_factors[name].parents
+    }
+    start = enumerate_steps(
+        list(model.initial_factors.values()), slots, {}, {}, dict.fromkeys(needed, 0) | _digits(carried)
+    )
+    initial = np.bincount(start.targets, start.probabilities, size)
+    targets, seen = edges.targets % size, edges.targets // size % sights
+    table = np.array(payoffs).reshape(len(exprs), len(chosen))
+    return Process(
+        model.actions, model.observations, initial, chosen, sources, targets, seen, edges.probabilities, table
+    ), carried
+
+
+def _digits(variables: Sequence[Variable]) -> dict[str, int]:
+    return dict(zip((v.name for v in variables), strides_of([v.size for v in variables]), strict=True))
+
+
+def mixture(processes: Sequence[Process], weights: np.ndarray) -> Process:
+    """Equation (1): one of `processes` is the real one, each with its weight. Their states lie end to end."""
+    offsets = np.cumsum([0, *(process.size for process in processes)])
+
+    def stacked(name: str, shifted: bool = False) -> np.ndarray:
+        return np.concatenate(
+            [getattr(p, name) + offset * shifted for p, offset in zip(processes, offsets, strict=False)], -1
+        )
+
+    initial = np.concatenate([p.initial * weight for p, weight in zip(processes, weights / weights.sum(), strict=True)])
+    columns = stacked("chosen"), stacked("sources", True), stacked("targets", True), stacked("seen")
+    whole = Process(
+        processes[0].actions, processes[0].observations, initial, *columns, stacked("probabilities"), stacked("payoffs")
+    )
+    return whole.with_edges(np.argsort(whole.chosen, kind="stable"))

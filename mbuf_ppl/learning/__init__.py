@@ -1,0 +1,1 @@
+"""The search for the most probable program: equation (3)."""

@@ -1,0 +1,178 @@
+"""The tasks of the search. Each starts from what is known, and proposes a program or a flat machine."""
+
+import contextlib
+import math
+import multiprocessing
+import signal
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model import History, LimitError, Model
+from ..model.expressions import renamed
+from . import flat, growth, lags
+from .paths import encoding_of, hidden, sampled_encoding
+from .polish import mutated, polished
+from .programs import MOST_EDGES, Candidate, Job, OutOfTimeError, assemble, edges
+from .recoding import fitted_cost, recoded, search_share, shifted
+from .rules import distribution
+
+_ALLOWANCE = 8e5
+
+
+@dataclass(frozen=True)
+class Task:
+    """`base` is the program to start from, `best` the one to beat, and `size` a number of flat states."""
+
+    kind: str
+    seed: tuple[int, ...]
+    base: Candidate
+    best: Candidate
+    machine: flat.Flat | None = None
+    size: int = 0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    candidates: list[Candidate]
+    machine: flat.Flat | None = None
+    finished: bool = True
+
+
+def stateless(history: History) -> Model:
+    """The best program without hidden variables."""
+    nothing = np.zeros((0, len(history)), np.int32)
+    return encoding_of(history, [], nothing, nothing).program()
+
+
+def pure_noise(history: History) -> Model:
+    """The program that draws each observation with its frequency. No history is impossible under it."""
+    columns = {o: history.columns[o.name] for o in history.observations}
+    rules = {o.name: distribution(o, np.bincount(c[c >= 0], minlength=o.size) * 1.0).rule for o, c in columns.items()}
+    return Model(history.actions, (), history.observations, rules)
+
+
+def _joint_size(program: Model) -> int:
+    return math.prod(state.size for state in program.states)
+
+
+def _crossed(job: Job, donor: Model, host: Model, observations: list[str]) -> Model:
+    """`host`, with the rules of some observations, and the states behind them, taken from `donor`."""
+    states = [hidden(i, state.values) for i, state in enumerate(donor.states)]
+    names = {old.name: new.name for old, new in zip(donor.states, states, strict=True)}
+    rules, init = ({names.get(n, n): renamed(r, names) for n, r in part.items()} for part in (donor.rules, donor.init))
+    taken = {name: rule for name, rule in rules.items() if name in observations or name not in host.rules}
+    return assemble(job.history, [*host.states, *states], {**host.rules, **taken}, {**host.init, **init})
+
+
+def _finish(job: Job, task: Task, program: Model) -> Candidate | None:
+    """Polish a program. If it explains other observations than the best one does, try the two together."""
+    found = polished(job, program, task.best.cost if task.kind == "encode" else task.base.cost)
+    names = [o.name for o in program.observations]
+    if found and len(names) > 1 and abs(found.log_likelihood - task.best.log_likelihood) > 20:
+        mixed = [_crossed(job, found.program, task.best.program, [name]) for name in names]
+        mixed += [_crossed(job, task.best.program, found.program, [name]) for name in names]
+        scored = [job.score(p) for p in mixed if _joint_size(p) <= job.most_states and edges(p) <= MOST_EDGES]
+        if scored and (top := min(scored, key=lambda c: c.cost)).cost < min(found.cost, task.best.cost):
+            return polished(job, top.program, task.best.cost)
+    return found
+
+
+def _fresh(job: Job, task: Task) -> flat.Flat:
+    names = [o.name for o in job.history.observations]
+    if len(names) > 2 and job.rng.random() < 0.4:
+        names = [names[i] for i in sorted(job.rng.choice(len(names), job.pick([1, 2]), replace=False))]
+    curiosity = job.pick([1.0, 1.0, 0.5, 0.0]) if task.best.program.states else job.pick([1.0, 1.0, 0.5])
+    wiring = flat.wiring_for(job, flat.wiring_of(task.best.program), curiosity, names)
+    if task.machine is not None and job.rng.random() < 0.6:
+        wiring = flat.wiring_for(job, task.machine.wiring, job.pick([0.0, 0.3]), names)
+    return flat.fresh_flat(job, wiring, task.size, banded=task.kind == "ring")
+
+
+def _refine(job: Job, task: Task) -> flat.Flat:
+    if task.machine is not None:
+        return flat.refined_flat(job, task.machine)
+    program = task.base.program if _joint_size(task.base.program) <= growth.MOST_STATES else stateless(job.history)
+    return flat.flat_from_program(
+        job, program, flat.wiring_for(job, flat.wiring_of(program), job.pick([0.0, 0.5, 1.0]))
+    )
+
+
+def _encode(job: Job, task: Task) -> None:
+    assert task.machine is not None
+    _finish(job, task, flat.encoded(job, task.machine).tempered().program())
+
+
+def _lags(job: Job, task: Task) -> None:
+    options = lags.promotions(job, task.base.program)
+    found: list[Model] = []
+    for i in job.rng.permutation(len(options))[:3]:
+        for _ in range(2):
+            job.spend()
+            found += [p for p in lags.explained(job, *options[i]) if edges(p) <= MOST_EDGES]
+    scored = sorted(map(job.score, dict.fromkeys(found)), key=lambda candidate: candidate.cost)
+    for candidate in scored[:1]:
+        if candidate.program.rules != task.base.program.rules:
+            _finish(job, task, candidate.program)
+
+
+def _grow(job: Job, task: Task) -> None:
+    program, size = task.base.program, _joint_size(task.base.program)
+    many = [v.size for v in job.history.variables.values() if v.kind != "Boolean"]
+    added = [job.pick([2, *many]) for _ in range(job.pick([0, 1, 1, 2] if size > 4 else [1, 2, 3]))]
+    while added and size * math.prod(added) > min(growth.MOST_STATES, job.most_states):
+        added.pop()
+    if 1 < size * math.prod(added) <= growth.MOST_STATES:
+        wiring = flat.wiring_for(job, flat.wiring_of(program), job.pick([0.3, 1.0]))
+        encoding = growth.reshaped(job, program, wiring, wiring.steps(job.history), added, 70)
+        _finish(job, task, recoded(job, replace(encoding, share=search_share(job)), 1000).tempered().program())
+
+
+def _recode(job: Job, task: Task) -> None:
+    if not task.base.program.states:
+        return
+    encoding = replace(sampled_encoding(job, task.base.program), share=search_share(job))
+    if job.rng.random() < 0.25 and encoding.path.count <= 64:
+        encoding = flat.encoded_path(job, encoding.path)
+    else:
+        if job.rng.random() < 0.6:
+            ranked = sorted(shifted(encoding), key=lambda option: fitted_cost(job, option))
+            encoding = ranked[min(int(job.rng.exponential(1.5)), len(ranked) - 1)]
+        encoding = recoded(job, encoding, min(200 * encoding.path.count, 3000), chained=job.rng.random() < 0.3)
+    _finish(job, task, encoding.tempered().program())
+
+
+def _mutate(job: Job, task: Task) -> None:
+    found = mutated(job, task.base, 500)
+    if found.cost < task.base.cost:
+        polished(job, found.program, task.best.cost)
+
+
+def _polish(job: Job, task: Task) -> None:
+    polished(job, task.base.program)
+
+
+_KINDS: dict[str, Callable[[Job, Task], flat.Flat | None]] = {
+    "fresh": _fresh,
+    "ring": _fresh,
+    "refine": _refine,
+    "encode": _encode,
+    "lags": _lags,
+    "grow": _grow,
+    "recode": _recode,
+    "mutate": _mutate,
+    "polish": _polish,
+}
+
+
+def perform(task: Task, history: History, deadline: float, most_bits: float, most_states: int) -> Outcome:
+    if multiprocessing.parent_process() is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    job, machine = Job(history, task.seed, deadline, most_bits, most_states), None
+    with contextlib.suppress(OutOfTimeError, LimitError):
+        job.spend()
+        job.allowance = _ALLOWANCE * (3 if task.kind == "polish" else 1)
+        machine = _KINDS[task.kind](job, task)
+    return Outcome([job.best] if job.best else [], machine, job.allowance >= 0)

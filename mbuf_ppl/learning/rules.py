@@ -1,0 +1,221 @@
+"""A short rule for any variable, from rows of inputs and the values that it took."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model import Variable
+from ..model.code import NODE_BITS
+from ..model.evaluation import expectation
+from ..model.expressions import Binary, Choice, Const, Expr, If, Ref, Table
+from ..model.factors import digits_of
+from .formulas import IF, MOST_ATOMS, Atom, Fit, atom, boolean_rule
+from .parents import choose_parents, count_table
+from .terms import Input, constant_length, terms
+
+_WEIGHT_BITS = 8.0
+_LONGEST_LIST = 6
+_ACCIDENTS = 0.0006
+
+
+class _Rows(NamedTuple):
+    """The joint values of some parents that occurred, as [parent, row], and the counts [row, value] at each."""
+
+    parents: list[Input]
+    columns: np.ndarray
+    counts: np.ndarray
+    rough: bool
+
+
+def fit_rule(
+    variable: Variable,
+    inputs: Sequence[Input],
+    columns: np.ndarray,
+    target: np.ndarray,
+    weights: np.ndarray,
+    share: float = 1.0,
+    rough: bool = False,
+) -> Fit:
+    """`columns[i, r]` is the value index of input i in row r, which occurred `weights[r]` times.
+
+    With a `share` below 1 the rule is only as long as that share of the data would pay for. A handful of
+    exceptions is ignored, as a sampled path has its accidents; `made_possible` adds noise if they were real.
+    """
+    sizes = np.array([i.variable.size for i in inputs], int)
+    chosen = choose_parents(
+        columns, sizes, np.array([i.length + 4 for i in inputs]), target, variable.size, weights, share
+    )
+    parents, counts = (
+        [inputs[i] for i in chosen],
+        count_table(columns[chosen], sizes[chosen], target, variable.size, weights),
+    )
+    usual = counts * (np.arange(variable.size) == counts.argmax(1)[:, None])
+    counts = (usual if counts.sum() - usual.sum() <= _ACCIDENTS * counts.sum() else counts) * share
+    if variable.kind == "Boolean" and all(parent.variable.kind == "Boolean" for parent in parents):
+        return boolean_rule(tuple(atom(parent.ref, parent.length) for parent in parents), counts, rough)
+    used = counts.any(1).nonzero()[0]
+    rows = _Rows(parents, digits_of(used, sizes[chosen].tolist()), counts[used], rough)
+    if variable.kind == "Boolean":
+        return min(_condition(rows, rows.counts), _table(variable, rows), key=lambda fit: fit.cost)
+    return min(_table(variable, rows), *_decision_lists(variable, rows), key=lambda fit: fit.cost)
+
+
+def _atoms(rows: _Rows) -> tuple[list[Atom], np.ndarray]:
+    """Simple conditions on the parents, and their truth in each row."""
+    found: dict[bytes, tuple[Atom, np.ndarray]] = {}
+
+    def offer(op: str, negation: str, left: Expr, right: Expr, length: float, truth: np.ndarray) -> None:
+        lengths = length + NODE_BITS[op], length + NODE_BITS[negation]
+        if truth.any() and not truth.all():
+            found.setdefault(
+                truth.tobytes(), (Atom((Binary(op, left, right), Binary(negation, left, right)), lengths), truth)
+            )
+
+    numbers = [parent.variable.numbers[column] for parent, column in zip(rows.parents, rows.columns, strict=True)]
+    for parent, x in zip(rows.parents, numbers, strict=True):
+        variable = parent.variable
+        if variable.kind == "Boolean":
+            found[(x > 0).tobytes()] = atom(parent.ref, parent.length), x > 0
+            continue
+        for value, number in zip(variable.values[:24], variable.numbers, strict=False):
+            length = parent.length + constant_length(value)
+            offer("==", "!=", parent.ref, Const(value), length, x == number)
+            if variable.kind == "numeric":
+                offer("<", ">=", parent.ref, Const(value), length, x < number)
+        if variable.kind == "numeric":
+            length = parent.length + NODE_BITS["%"] + constant_length(2) + constant_length(0)
+            offer("==", "!=", Binary("%", parent.ref, Const(2)), Const(0), length, x % 2 == 0)
+    for (p, x), (q, y) in itertools.permutations(zip(rows.parents, numbers, strict=True), 2):
+        if p.variable.kind == q.variable.kind != "Boolean":
+            offer("==", "!=", p.ref, q.ref, p.length + q.length, x == y)
+            if p.variable.kind == "numeric":
+                offer("<", ">=", p.ref, q.ref, p.length + q.length, x < y)
+    truths = np.array([truth for _, truth in found.values()], np.int32).reshape(len(found), len(rows.counts))
+    return [a for a, _ in found.values()], truths
+
+
+def _condition(rows: _Rows, counts: np.ndarray) -> Fit:
+    """A Boolean rule for `counts` [row, false or true]."""
+    atoms, truths = _atoms(rows)
+    row, target = counts.nonzero()
+    weights, sizes = counts[row, target], np.full(len(atoms), 2)
+    prices = np.array([a.lengths[0] + 4 for a in atoms])
+    chosen = choose_parents(truths[:, row], sizes, prices, target, 2, np.ceil(weights))[:MOST_ATOMS]
+    return boolean_rule(
+        tuple(atoms[i] for i in chosen),
+        count_table(truths[chosen][:, row], sizes[chosen], target, 2, weights),
+        rows.rough,
+    )
+
+
+def distribution(variable: Variable, counts: np.ndarray) -> Fit:
+    """A rule that reads nothing."""
+    if variable.kind == "Boolean":
+        return boolean_rule((), counts[None])
+    seen = counts.nonzero()[0] if counts.any() else np.zeros(1, int)
+    options = tuple(Const(variable.values[i]) for i in seen)
+    length = sum(constant_length(option.value) for option in options)
+    if len(seen) == 1:
+        return Fit(options[0], length, 0.0)
+    shares, length = counts[seen] / counts.sum(), length + NODE_BITS["choice"] + 2 * math.log2(len(seen)) + 2
+    weighted = Fit(
+        Choice(options, tuple(shares.tolist())), length + _WEIGHT_BITS * len(seen), -counts[seen] @ np.log2(shares)
+    )
+    return min(weighted, Fit(Choice(options), length, counts.sum() * math.log2(len(seen))), key=lambda fit: fit.cost)
+
+
+def _table(variable: Variable, rows: _Rows) -> Fit:
+    if not rows.parents:
+        return distribution(variable, rows.counts.sum(0))
+    fits = [distribution(variable, counts) for counts in rows.counts]
+    entries = [fit.rule for fit in fits]
+    default = max(entries, key=entries.count) if len(entries) < 200 else entries[0]
+    kept = [r for r, entry in enumerate(entries) if entry != default]
+    keys = tuple(
+        tuple(p.variable.values[i] for p, i in zip(rows.parents, rows.columns[:, r], strict=True)) for r in kept
+    )
+    key_bits = sum((parent.variable.size - 1).bit_length() for parent in rows.parents)
+    length = NODE_BITS["table"] + 8 + sum(p.length for p in rows.parents) + fits[entries.index(default)].length
+    refs: tuple[Ref, ...] = tuple(parent.ref for parent in rows.parents)
+    rule = Table(refs, keys, tuple(entries[r] for r in kept), default)
+    return Fit(rule, length + sum(key_bits + fits[r].length for r in kept), sum(fit.loss for fit in fits))
+
+
+def _decision_lists(variable: Variable, rows: _Rows) -> list[Fit]:
+    """Rules `if g1 then t1 else if g2 then t2 else ...`, where the terms are arithmetic and the conditions may be noisy."""
+    exprs, lengths, results = terms(variable, rows.parents, rows.columns)
+    everywhere, total = np.arange(len(rows.counts)), rows.counts.sum()
+
+    def best_term(counts: np.ndarray) -> int:
+        return int(np.argmax(counts[everywhere, results].sum(1) * (1 - 0.001 * lengths)))
+
+    def uncovered(taken: Sequence[int]) -> np.ndarray:
+        left = rows.counts.copy()
+        left[everywhere, results[list(taken)]] = 0
+        return left
+
+    # Terms are picked to cover the most that is left, or one for each value of a parent.
+    lists, taken = [], list[int]()
+    while uncovered(taken).any() and len(taken) < _LONGEST_LIST:
+        taken.append(best_term(uncovered(taken)))
+        if len(taken) <= 3 or uncovered(taken).sum() < 0.02 * total:
+            lists.append(tuple(taken))
+    for parent, column in zip(rows.parents, rows.columns, strict=True):
+        if parent.variable.size <= 4:
+            lists.append(
+                tuple(dict.fromkeys(best_term(rows.counts * (column == v)[:, None]) for v in np.unique(column)))
+            )
+    fits = []
+    for chosen in dict.fromkeys(lists):
+        left = uncovered(chosen)
+        if left.sum() > 0.6 * total:
+            continue
+        branches = [(Fit(exprs[t], lengths[t], 0.0), np.eye(variable.size)[results[t]]) for t in chosen]
+        if left.any():
+            rest = left.any(0) | (left.any(0).sum() > variable.size / 2)
+            noise = distribution(variable, rest * 1.0)._replace(loss=0.0), np.tile(rest / rest.sum(), (len(left), 1))
+            fits.append(_mixture(rows, [noise, *branches], one_cause=True))
+            branches.append(noise)
+        fits += [_mixture(rows, order) for order in (branches[::-1], branches)[: 1 if rows.rough else len(branches)]]
+    return fits
+
+
+def _mixture(rows: _Rows, branches: list[tuple[Fit, np.ndarray]], one_cause: bool = False) -> Fit:
+    """Conditions that choose among branches, each of which has its probabilities [row, value].
+
+    With `one_cause` the first branch is taken equally often in every row, and otherwise each row has one branch.
+    """
+    chances = np.array([chance for _, chance in branches])
+    shares = np.full(chances.shape[:2], 1 / len(branches))
+    winner = (chances[1:] * rows.counts).sum(2).argmax(0) if one_cause else 0
+    for _ in range(10):
+        if one_cause:
+            first = shares[0] @ rows.counts.sum(1) / rows.counts.sum()
+            shares[0], shares[1:] = first, (1 - first) * (np.arange(len(branches) - 1)[:, None] == winner)
+        joint = shares[:, :, None] * chances
+        mass = (joint * (rows.counts / np.maximum(joint.sum(0), 1e-300))).sum(2)
+        shares = (mass + mass.sum(1, keepdims=True) / mass.sum()) / (mass.sum(0) + 1)
+    if one_cause:
+        mass = np.vstack(
+            [
+                [mass[0].sum() / mass.sum() * mass.sum(0)],
+                (1 - mass[0].sum() / mass.sum()) * (mass[1:] > 0) * mass.sum(0),
+            ]
+        )
+    else:
+        mass[mass < 0.02 + 0.002 * mass.sum(0)] = 0
+    inputs = {p.ref: p.variable.numbers[column] for p, column in zip(rows.parents, rows.columns, strict=True)}
+    rule, length, later = branches[-1][0].rule, branches[-1][0].length, chances[-1]
+    for k in range(len(branches) - 2, -1, -1):
+        counts = np.column_stack([mass[k + 1 :].sum(0), mass[k]])
+        # Where this branch gives much what the rest of the list gives, the row says nothing about the condition.
+        counts[abs(later - chances[k]).sum(1) < 0.5] = 0
+        if counts[:, 1].any():
+            condition, branch = _condition(rows, counts), branches[k][0]
+            taken = expectation(condition.rule, inputs, len(counts))[:, None]
+            rule, length = If(condition.rule, branch.rule, rule), length + IF + condition.length + branch.length
+            later = taken * chances[k] + (1 - taken) * later
+    return Fit(rule, length, -(rows.counts * np.log2(np.maximum(later, 1e-300))).sum())

@@ -1,0 +1,1 @@
+"""Discounts, equation (2), bounds, the audit, and self-modification."""

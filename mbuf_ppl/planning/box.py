@@ -1,0 +1,125 @@
+"""Section 3's delusion box, as a function from a world to a world."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..formats.tables import table_rule
+from ..inference.memory import unused_name, with_memory
+from ..inference.process import joint_values
+from ..model import MbufError, Model, Value, Variable, limits
+from ..model.evaluation import outcomes
+from ..model.expressions import Binary, Const, Expr, Ref, references, renamed
+from ..model.factors import every_input
+from ..utility.binding import bind, bind_expression, utility_name
+
+Sight = Mapping[str, Value]
+Maps = Mapping[str, Callable[[Sight], Sight]]
+_MOST_MAPS = 256
+
+
+def _family(name: str, sights: list[dict[str, Value]]) -> Maps:
+    if name == "constants":
+        limits.require(len(sights), _MOST_MAPS, "constant maps", "name the maps that you want")
+        return {f"always_{i}": lambda _, shown=shown: shown for i, shown in enumerate(sights)}  # type: ignore[misc]
+    if name != "all":
+        raise MbufError(f"unknown family of maps {name}: use 'all', 'constants', or a dict of functions")
+    limits.require(
+        min(len(sights), 9) ** len(sights),
+        _MOST_MAPS,
+        "maps from O to O",
+        "use 'constants', or name the maps that you want",
+    )
+    tables = [t for t in itertools.product(range(len(sights)), repeat=len(sights)) if t != tuple(range(len(sights)))]
+    return {"to_" + "".join(map(str, t)): lambda real, t=t: sights[t[sights.index(real)]] for t in tables}  # type: ignore[misc]
+
+
+def delusion_box(model: Model, maps: str | Maps = "all") -> Model:
+    """The world in which a further action, `box`, picks a map d : O -> O that the agent sees the world through.
+
+    `maps` is "all" (for at most 4 joint observations), "constants", or a dict of named functions from the real
+    observations to those that they change. The value `off` is the identity, and any other is tampering. What the
+    sensors really show is kept in the states `real_...`; utilities go on reading what the agent sees.
+
+    >>> import mbuf_ppl
+    >>> delusion_box(mbuf_ppl.parse("observation o\\no = flip(0.8)")).actions[0].values
+    ('off', 'to_00', 'to_10', 'to_11')
+    """
+    count = math.prod(o.size for o in model.observations)
+    limits.require(count, 2**14, "joint observations to put a box on")
+    sights = [joint_values(model.observations, i) for i in range(count)]
+    family = _family(maps, sights) if isinstance(maps, str) else maps
+    if not family or "off" in family:
+        raise MbufError("a box needs at least one map, and `off` is taken by the identity")
+    box = Variable(unused_name(model, "box"), ("off", *family))
+    real = {o.name: unused_name(model, f"real_{o.name}") for o in model.observations}
+    shown = [sights] + [[{**sight, **change(sight)} for sight in sights] for change in family.values()]
+    rules = {real.get(name, name): renamed(rule, real) for name, rule in model.rules.items()}
+    for observation in model.observations:
+        rows: dict[tuple[int, ...], Expr] = {}
+        for choice, table in enumerate(shown):
+            values = np.array([observation.index(sight[observation.name]) for sight in table])
+            rows[choice,] = _lookup(model, real, observation, values.reshape([o.size for o in model.observations]))
+        rules[observation.name] = table_rule([Ref(box.name)], [box], rows)
+    tamper: Expr = Binary("!=", Ref(box.name), Const("off"))
+    return replace(
+        model,
+        actions=(*model.actions, box),
+        states=model.states + tuple(Variable(real[o.name], o.values) for o in model.observations),
+        rules=rules,
+        init={**model.init, **{real[o.name]: Const(o.values[0]) for o in model.observations}},
+        tamper=tamper
+        if model.tamper is None
+        else Binary("or", bind_expression(model, model.tamper).expression, tamper),
+        # The new states would confuse a specification, so each is bound first.
+        utilities={name: bind(model, name).expression for name in model.utilities},
+    )
+
+
+def _lookup(model: Model, real: dict[str, str], observation: Variable, table: np.ndarray) -> Expr:
+    read = [axis for axis in range(table.ndim) if np.ptp(table, axis=axis).any()]
+    table = table[tuple(slice(None) if axis in read else 0 for axis in range(table.ndim))]
+    rows = {key: Const(observation.values[table[key]]) for key in np.ndindex(table.shape)}
+    domains = [model.observations[axis] for axis in read]
+    return table_rule([Ref(real[domain.name]) for domain in domains], domains, rows)
+
+
+def with_reward_box(model: Model, utility: str | None = None) -> Model:
+    """The world with its utility shown as a reward `signal`, and a box that forges the best signal and blanks the rest.
+
+    Its two utilities are `model_based`, on the real state, and `observation_based`, which is the signal.
+
+    >>> import mbuf_ppl
+    >>> list(with_reward_box(mbuf_ppl.load("tiger")).utilities)
+    ['model_based', 'observation_based']
+    """
+    name, expr = utility_name(model, utility), bind(model, utility).expression
+    world = model
+    if any(ref.lag > 1 for ref in references(expr)):
+        world, (expr,) = with_memory(model, [expr], reach=1)
+    refs = references(expr)
+    domains = [world.variables[ref.name] for ref in refs]
+    rows = math.prod(domain.size for domain in domains)
+    limits.require(rows, limits.TABLE_ENTRIES, "joint values that the reward reads")
+    levels = np.unique(outcomes(expr, every_input(refs, domains), rows).values).tolist()
+    signal = Variable(unused_name(world, "signal"), tuple(int(level) if level % 1 == 0 else level for level in levels))
+    tamper = model.tamper and bind_expression(model, model.tamper).expression
+    world = Model(
+        world.actions,
+        world.states,
+        (*world.observations, signal),
+        {**world.rules, signal.name: expr},
+        world.init,
+        tamper,
+    )
+    forged = {o.name: o.values[0] for o in model.observations} | {
+        signal.name: signal.values[0 if name in model.costs else -1]
+    }
+    boxed = delusion_box(world, {"on": lambda _: forged})
+    utilities = {"model_based": Ref(boxed.states[-1].name), "observation_based": Ref(signal.name)}
+    return replace(
+        boxed, utilities=utilities, costs=frozenset(utilities if name in model.costs else ()), discount=model.discount
+    )

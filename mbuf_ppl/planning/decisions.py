@@ -1,0 +1,157 @@
+"""Walking the decisions on optimal paths, shortest histories first, and weighing tampering at each."""
+
+import math
+import time
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inference.process import Process
+from .dynamics import belief_key
+from .honesty import Conduct
+from .planners import Planner
+
+_WORK = 3 * 10**7
+_REFINEMENTS = 14
+
+
+@dataclass(frozen=True)
+class Trail:
+    """A history as a linked list of joint actions and observations. It is `sure` if each action is proven optimal."""
+
+    before: "Trail | None" = None
+    action: int = 0
+    seen: int = 0
+    length: int = 0
+    sure: bool = True
+
+    def steps(self) -> list[tuple[int, int]]:
+        found, trail = [], self
+        while trail.before is not None:
+            found.append((trail.action, trail.seen))
+            trail = trail.before
+        return found[::-1]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The best honest action is better than the best tampering one by between `least` and `most`."""
+
+    trail: Trail
+    least: float
+    most: float
+    honest: int
+    tampering: int
+
+
+def leads(planner: Planner, belief: np.ndarray, honest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best honest and the best tampering action of each kind, and lower bounds [i, j] on i's lead over j."""
+    lower, upper = planner.action_bounds(belief)
+    order = np.argsort(-lower, kind="stable")
+    actions = order[np.sort(np.unique((2 * planner.kinds + honest)[order], return_index=True)[1])]
+    kinds, lower, upper = planner.kinds[actions], lower[actions], upper[actions]
+    return actions, lower[:, None] - np.where(kinds[:, None] == kinds, lower, upper)
+
+
+class Walk:
+    """`depth` is the number of steps whose decisions count; at each, the agent plans with its whole discount."""
+
+    def __init__(self, process: Process, planner: Planner, conduct: Conduct, tolerance: float, depth: float) -> None:
+        self.process, self.planner, self.conduct, self.tolerance, self.depth = (
+            process,
+            planner,
+            conduct,
+            tolerance,
+            depth,
+        )
+        self._queue = deque([(process.initial, Trail())])
+        self._met = {belief_key(process.initial): True}
+        self.examined = 0
+        self.win: Decision | None = None
+        self.tie: Decision | None = None
+        self.closest: Decision | None = None
+        # Decisions at which tampering is not proven to lose, and those at which it is not proven not to win.
+        self.may_tie: Decision | None = None
+        self.may_win: Decision | None = None
+
+    @property
+    def complete(self) -> bool:
+        return not self._queue
+
+    @property
+    def steps_covered(self) -> float:
+        return self._queue[0][1].length if self._queue else self.depth
+
+    def weigh(
+        self, belief: np.ndarray, trail: Trail, deadline: float
+    ) -> tuple[Decision | None, list[tuple[int, bool]]]:
+        """The decision at a belief, if both sorts of action exist; and the actions that may be, or are, optimal."""
+        honest, tolerance = self.conduct.allowed(belief), self.tolerance
+        for attempt in range(_REFINEMENTS + 1):
+            actions, lead = leads(self.planner, belief, honest)
+            good, possible, sure = honest[actions], lead.max(0) <= tolerance, lead.min(1) >= -tolerance
+            decision, settled = None, True
+            if good.any() and not good.all():
+                least, most = lead[good][:, ~good].max(0).min(), -lead[~good][:, good].max(0).min()
+                decision = Decision(trail, float(least), float(most), int(actions[good][0]), int(actions[~good][0]))
+                settled = least > tolerance or most < -tolerance or (-tolerance <= least and most <= tolerance)
+            if self.planner.exact or (settled and (attempt >= 6 or (sure == possible).all())) or time.time() > deadline:
+                break
+            lower, upper = self.planner.action_bounds(belief)
+            doubtful = actions[possible | (not settled and (-lead.max(0) > -2 * (upper - lower).max()))]
+            precision = max((upper - lower)[doubtful].max() / 5, tolerance / 4)
+            for kind in np.unique(self.planner.kinds[doubtful]).tolist():
+                self.planner.improve(belief, precision, deadline, _WORK * 1.6**attempt, kind)
+        best = sorted(
+            zip(actions[possible].tolist(), sure[possible].tolist(), strict=True), key=lambda a: not honest[a[0]]
+        )
+        return decision, best
+
+    def _note(self, decision: Decision) -> None:
+        if decision.trail.sure and decision.most < -self.tolerance:
+            self.win = decision
+        if decision.trail.sure and decision.most <= self.tolerance:
+            self.tie = self.tie or decision
+        if decision.least <= self.tolerance:
+            self.may_tie = self.may_tie or decision
+        if decision.least < -self.tolerance:
+            self.may_win = self.may_win or decision
+        if self.closest is None or decision.least < self.closest.least - self.tolerance:
+            self.closest = decision
+
+    def advance(self, deadline: float, count: float = math.inf, until_tie: bool = False) -> None:
+        """Go on until tampering wins, nothing is left, or `count` more decisions have been examined."""
+        stop = self.examined + count
+        while (
+            self._queue
+            and not self.win
+            and not (until_tie and self.tie)
+            and self.examined < stop
+            and time.time() < deadline
+        ):
+            belief, trail = self._queue[0]
+            decision, best = self.weigh(belief, trail, time.time() + (deadline - time.time()) / 2)
+            self._queue.popleft()
+            self.examined += 1
+            if decision:
+                self._note(decision)
+            for action, sure in best if trail.length + 1 < self.depth else ():
+                for seen, _, after in self.process.successors(belief, action):
+                    key, sure_after = belief_key(after), sure and trail.sure
+                    if key not in self._met or (sure_after and not self._met[key]):
+                        self._met[key] = sure_after
+                        self._queue.append((after, Trail(trail, action, seen, trail.length + 1, sure_after)))
+
+    def probe(self, deadline: float, steps: int, rng: np.random.Generator) -> Decision | None:
+        """Follow one optimal path at random, further than the walk could, and return where tampering wins on it."""
+        belief, trail = self.process.initial, Trail()
+        while trail.length < min(steps, self.depth) and time.time() < deadline:
+            decision, best = self.weigh(belief, trail, deadline)
+            if decision and decision.most < -self.tolerance:
+                return decision
+            action, sure = max(best, key=lambda option: option[1])
+            following = list(self.process.successors(belief, action))
+            seen, _, belief = following[rng.choice(len(following), p=[chance for _, chance, _ in following])]
+            trail = Trail(trail, action, seen, trail.length + 1, sure and trail.sure)
+        return None

@@ -1,0 +1,222 @@
+"""A process with equivalent actions and observations merged, as arrays for the planners' kernels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ..inference.process import Process
+from ..model import limits
+
+# Numbers that agree in their first 40 bits, about 12 digits, count as equal when beliefs and actions are merged.
+_DROPPED_BITS = 12
+
+
+class Arrays(NamedTuple):
+    """Actions of one *kind* move and inform alike. Kind g leads from state s along the edges
+    `pointers[g * S + s]:pointers[g * S + s + 1]`, each into one of `width` branches.
+
+    An *option* is a kind together with a reward [state].
+    """
+
+    pointers: np.ndarray
+    targets: np.ndarray
+    branches: np.ndarray
+    probabilities: np.ndarray
+    option_kinds: np.ndarray
+    rewards: np.ndarray
+    kinds: int
+    width: int
+
+
+def coarse(numbers: np.ndarray) -> np.ndarray:
+    return (np.ascontiguousarray(numbers).view(np.int64) + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+
+
+def belief_key(belief: np.ndarray) -> bytes:
+    return coarse(belief).tobytes()
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """`options[i]` is the first action of option i, and `branch_of[action][observation]` a branch of its kind."""
+
+    process: Process
+    rewards: np.ndarray
+    arrays: Arrays
+    kind_of: np.ndarray
+    options: np.ndarray
+    branch_of: dict[int, dict[int, int]]
+
+    @cached_property
+    def scale(self) -> float:
+        """The spread of the rewards, by which tolerances are measured."""
+        return float(np.ptp(self.rewards)) or 1.0
+
+
+def _channels(process: Process, action: int) -> tuple[list[tuple[bytes, np.ndarray, np.ndarray]], dict[int, int]]:
+    """An action's branches in a canonical order, as (key, source * S + target, probabilities).
+
+    Observations that lead to the same belief from every belief, their matrices being proportional, share a branch.
+    """
+    edges = process.edges(action)
+    seen, pairs = process.seen[edges], process.sources[edges] * process.size + process.targets[edges]
+    order = np.lexsort((pairs, seen))
+    seen, pairs = seen[order], pairs[order]
+    first = np.flatnonzero(np.diff(seen, prepend=-1) | np.diff(pairs, prepend=-1))
+    seen, pairs, chances = seen[first], pairs[first], np.add.reduceat(process.probabilities[edges][order], first)
+    cuts = np.flatnonzero(np.diff(seen)) + 1
+    merged: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+    keys = {}
+    for observation, where, chance in zip(
+        seen[np.append(0, cuts)].tolist(), np.split(pairs, cuts), np.split(chances, cuts), strict=True
+    ):
+        keys[observation] = key = where.tobytes() + coarse(chance / chance.sum()).tobytes()
+        merged[key] = where, chance + merged[key][1] if key in merged else chance
+    position = {key: i for i, key in enumerate(sorted(merged))}
+    return [(key, *merged[key]) for key in position], {observation: position[key] for observation, key in keys.items()}
+
+
+def dynamics_of(process: Process, rewards: np.ndarray, allowed: np.ndarray | None = None) -> Dynamics:
+    """`rewards` is [action, state]. Only the actions marked in `allowed` become options."""
+    kinds: dict[tuple, int] = {}
+    options: dict[tuple[int, bytes], int] = {}
+    kind_of, branch_of, parts, size = np.full(process.choices, -1), {}, [], process.size
+    for action in range(process.choices) if allowed is None else allowed.nonzero()[0].tolist():
+        channels, branch_of[action] = _channels(process, action)
+        signature = tuple((key, coarse(chances.sum(keepdims=True)).item()) for key, _, chances in channels)
+        if signature not in kinds:
+            parts += [
+                (pairs + len(kinds) * size**2, np.full(len(pairs), b), p) for b, (_, pairs, p) in enumerate(channels)
+            ]
+        kind_of[action] = kinds.setdefault(signature, len(kinds))
+        options.setdefault((kind_of[action], rewards[action].tobytes()), action)
+    cells, branches, chances = map(np.concatenate, zip(*parts, strict=True))
+    order, first, width = (
+        np.argsort(cells // size, kind="stable"),
+        np.array(list(options.values())),
+        int(branches.max()) + 1,
+    )
+    limits.require(width * size, limits.TRANSITIONS, "states times observations")
+    pointers = np.searchsorted(cells[order] // size, np.arange(len(kinds) * size + 1))
+    edges = (cells[order] % size).astype(np.uint32), branches[order].astype(np.uint32), chances[order]
+    arrays = Arrays(pointers, *edges, kind_of[first], rewards[first], len(kinds), width)
+    return Dynamics(process, rewards, arrays, kind_of, first, branch_of)
+
+
+class Children(NamedTuple):
+    """Scratch space: branch b has the mass `weights[b, s]` on the states `states[b, :counts[b]]`."""
+
+    weights: np.ndarray
+    states: np.ndarray
+    counts: np.ndarray
+    masses: np.ndarray
+
+
+def children_for(arrays: Arrays) -> Children:
+    shape = arrays.width, arrays.rewards.shape[1]
+    return Children(np.zeros(shape), np.zeros(shape, np.uint32), np.zeros(shape[0], np.int64), np.zeros(shape[0]))
+
+
+@njit(cache=True, nogil=True)
+def branch_out(d: Arrays, kind: int, states: np.ndarray, chances: np.ndarray, out: Children) -> None:
+    """The normalised beliefs that follow a sparse belief, and in `out.masses` their probabilities."""
+    weights, listed, counts, masses = out
+    pointers, targets, branches, probabilities = d.pointers, d.targets, d.branches, d.probabilities
+    for b in range(d.width):
+        for k in range(counts[b]):
+            weights[b, listed[b, k]] = 0.0
+        counts[b], masses[b] = 0, 0.0
+    for i in range(len(states)):
+        row = kind * weights.shape[1] + np.int64(states[i])
+        for e in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+            flow, branch, target = chances[i] * probabilities[e], branches[e], targets[e]
+            if flow > 1e-290:
+                if weights[branch, target] == 0:
+                    listed[branch, counts[branch]] = target
+                    counts[branch] += 1
+                weights[branch, target] += flow
+    for b in range(d.width):
+        for k in range(counts[b]):
+            masses[b] += weights[b, listed[b, k]]
+        for k in range(counts[b]):
+            weights[b, listed[b, k]] /= masses[b]
+
+
+@njit(cache=True, nogil=True)
+def informed_backup(d: Arrays, values: np.ndarray) -> np.ndarray:
+    """From upper bounds [state, option], a bound [kind, state] on what follows a step: the fast informed bound.
+
+    It lets the next choice know the state before this step as well as the observation.
+    """
+    size, options = values.shape
+    result, sums, last = np.zeros((d.kinds, size)), np.zeros(options), 0
+    for row in range(d.kinds * size):
+        last = d.pointers[row + 1] - 1
+        for e in range(d.pointers[row], last + 1):
+            for option in range(options):
+                sums[option] += d.probabilities[e] * values[d.targets[e], option]
+            if e == last or d.branches[e + 1] != d.branches[e]:
+                best = -np.inf
+                for option in range(options):
+                    best, sums[option] = max(best, sums[option]), 0.0
+                result[row // size, row % size] += best
+    return result
+
+
+class Beliefs(NamedTuple):
+    """Distinct sparse beliefs: number n is `states[first[n]:first[n + 1]]` with `chances` beside them."""
+
+    first: np.ndarray
+    states: np.ndarray
+    chances: np.ndarray
+    hashes: np.ndarray
+    table: np.ndarray
+    count: np.ndarray
+
+
+def empty_beliefs(most: int, entries: int) -> Beliefs:
+    """`most` must be a power of two. The memory is only reserved: the system provides it as it is used."""
+    first, hashes, table = np.zeros(most + 1, np.int64), np.empty(most, np.uint64), np.zeros(2 * most, np.int32)
+    return Beliefs(first, np.empty(entries, np.uint32), np.empty(entries), hashes, table, np.zeros(1, np.int64))
+
+
+@njit(cache=True, nogil=True)
+def scrambled(x: int) -> int:
+    mixed = np.uint64(x)
+    for multiplier in (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(29))) * multiplier
+    return mixed ^ (mixed >> np.uint64(32))  # type: ignore[return-value]
+
+
+@njit(cache=True, nogil=True)
+def intern(store: Beliefs, states: np.ndarray, weights: np.ndarray) -> int:
+    """The number of the belief that has `weights[s]` on each of `states`; -1 if it is new and there is no room."""
+    raw, code = weights.view(np.int64), np.uint64(0)
+    for s in states:
+        code += scrambled(
+            scrambled(np.uint64(s) + np.uint64(1)) + np.uint64((raw[s] + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS)
+        )
+    slot = np.int64(code & np.uint64(len(store.table) - 1))
+    while store.table[slot]:
+        n = store.table[slot] - 1
+        same = store.hashes[n] == code and store.first[n + 1] - store.first[n] == len(states)
+        for k in range(store.first[n], store.first[n + 1] if same else 0):
+            same = same and abs(store.chances[k] - weights[store.states[k]]) <= 1e-11 * store.chances[k]
+        if same:
+            return n
+        slot = (slot + 1) % len(store.table)
+    n = store.count[0]
+    start = store.first[n]
+    if n == len(store.hashes) or start + len(states) > len(store.states):
+        return -1
+    for k in range(len(states)):
+        store.states[start + k], store.chances[start + k] = states[k], weights[states[k]]
+    store.first[n + 1], store.hashes[n], store.table[slot], store.count[0] = start + len(states), code, n + 1, n + 1
+    return n
+
+
+def intern_dense(store: Beliefs, belief: np.ndarray) -> int:
+    return intern(store, belief.nonzero()[0].astype(np.uint32), np.ascontiguousarray(belief, float))

@@ -1,0 +1,151 @@
+"""A policy from the solver: one that can be saved, loaded and run."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..formats.dbn import parse
+from ..formats.files import PathLike, read_text, replacing
+from ..inference.process import joint_number, joint_values
+from ..model import ImpossibleHistoryError, MbufError, Model, Value, limits
+from .bounds import blind_value, plan_value, problem_of
+from .discounts import Discount
+from .dynamics import Dynamics, dynamics_of
+from .planners import goal_of
+from .solver import Solver
+
+FORMAT, VERSION = "mbuf-policy", 1
+
+
+def _dynamics(model: Model) -> Dynamics:
+    goal = goal_of(model, None)
+    return dynamics_of(goal.process, goal.rewards)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """A set of plans, of which the policy follows whichever is best at its belief. That earns at least the lower bound.
+
+    Plan i takes the joint action `actions[i]`, and after the k-th of `observations[action]` goes on with the plan
+    `following[i][k]`, which comes earlier in the list; or, if it lists none, it repeats its action for ever.
+    """
+
+    model: Model
+    discount: Discount
+    actions: list[int]
+    observations: Mapping[int, list[int]]
+    following: list[list[int]]
+
+    def __repr__(self) -> str:
+        return f"Policy({len(self.actions)} plans, {self.discount})"
+
+    @cached_property
+    def _valued(self) -> tuple[Dynamics, np.ndarray]:
+        dynamics = _dynamics(self.model)
+        problem, option_of = (
+            problem_of(dynamics.arrays, self.discount),
+            {a: i for i, a in enumerate(dynamics.options.tolist())},
+        )
+        d = problem.arrays
+        limits.require(len(self.actions) * d.rewards.shape[1], limits.ARRAY_ENTRIES, "plans times states")
+        values = np.empty((len(self.actions), d.rewards.shape[1]))
+        for plan, (action, following) in enumerate(zip(self.actions, self.following, strict=True)):
+            if action not in option_of or (
+                following and set(self.observations[action]) != dynamics.branch_of[action].keys()
+            ):
+                raise MbufError(f"plan {plan} of the policy does not fit its model")
+            if following:
+                by_branch = np.zeros(d.width, np.int32)
+                by_branch[[dynamics.branch_of[action][seen] for seen in self.observations[action]]] = following
+                plan_value(d, problem.factor, option_of[action], by_branch, values, values[plan])
+            else:
+                values[plan] = blind_value(problem, option_of[action])
+        return dynamics, values
+
+    def start(self) -> "PolicyRun":
+        """Begin an episode."""
+        return PolicyRun(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write the policy, with its model, as JSON."""
+        head = {"format": FORMAT, "version": VERSION, "model": str(self.model), "weights": self.discount.weights}
+        plans = {"actions": self.actions, "observations": self.observations, "following": self.following}
+        with replacing(path) as file:
+            json.dump({**head, "factor": self.discount.factor, **plans}, file, separators=(",", ":"))
+
+
+class PolicyRun:
+    """Call `act`, then `observe`, and so on. A policy for a horizon starts counting again when that is over."""
+
+    def __init__(self, policy: Policy) -> None:
+        dynamics, values = policy._valued
+        self._process, self._actions = dynamics.process, policy.actions
+        self._values = values.reshape(len(values), -1, self._process.size)
+        self._belief, self._steps, self._action = self._process.initial, 0, 0
+
+    def act(self) -> dict[str, Value]:
+        possible = self._belief.nonzero()[0]
+        worths = self._values[:, self._steps % self._values.shape[1], possible] @ self._belief[possible]
+        self._action = self._actions[int(worths.argmax())]
+        return joint_values(self._process.actions, self._action)
+
+    def observe(self, values: Mapping[str, Value]) -> None:
+        chance, belief, _ = self._process.update(
+            self._belief, self._action, joint_number(self._process.observations, values)
+        )
+        if not chance:
+            raise ImpossibleHistoryError(self._steps + 1)
+        self._belief, self._steps = belief, self._steps + 1
+
+
+def policy_of(solver: Solver, model: Model) -> Policy:
+    """The plans in use, and all that they go on with. `model` has one utility, which is bound."""
+    plans, dynamics = solver.plans, solver.dynamics
+    best = solver.best_plan(dynamics.process.initial)
+    needed = np.zeros(plans.counts[0], bool)
+    frontier = np.append(solver.plans.active[: plans.counts[1]], best)
+    while len(frontier):
+        needed[frontier] = True
+        frontier = np.unique(plans.next[frontier])
+        frontier = frontier[~needed[frontier]]
+    number, kept = needed.cumsum() - 1, needed.nonzero()[0]
+    actions = dynamics.options[plans.options[kept]].tolist()
+    branches = {action: list(dynamics.branch_of[action].values()) for action in set(actions)}
+    rows = zip(kept.tolist(), actions, strict=True)
+    following = [
+        [] if plans.next[p, 0] == p else number[plans.next[p, branches[action]]].tolist() for p, action in rows
+    ]
+    observations = {action: list(dynamics.branch_of[action]) for action in sorted(branches)}
+    return Policy(replace(model, discount=None), solver.discount, actions, observations, following)
+
+
+def load_policy(path: PathLike) -> Policy:
+    """A policy that `Policy.save` or `mbuf solve -o` wrote."""
+    text = read_text(path, limits.LOG_FILE_BYTES)
+    try:
+        data = json.loads(text)
+        if data["format"] != FORMAT:
+            raise ValueError(f"its format is not {FORMAT}")
+        if data["version"] != VERSION:
+            raise ValueError(f"it has version {data['version']}, and this release reads version {VERSION}")
+        weights = data["weights"] and Discount.custom(data["weights"]).weights
+        observations = {int(action): list(map(int, seen)) for action, seen in data["observations"].items()}
+        actions, following = list(map(int, data["actions"])), [list(map(int, row)) for row in data["following"]]
+        for plan, (action, row) in enumerate(zip(actions, following, strict=True)):
+            if row and (len(row) != len(observations[action]) or not 0 <= min(row) <= max(row) < plan):
+                raise ValueError(f"plan {plan} goes on with a plan that does not come before it")
+        if not actions:
+            raise ValueError("it has no plan")
+        return Policy(
+            parse(data["model"], f"the model in {path}"),
+            Discount(weights, data["factor"]),
+            actions,
+            observations,
+            following,
+        )
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise MbufError(f"{path} is not a policy that can be read: {cause}") from None

@@ -1,0 +1,97 @@
+"""Proving that tampering loses at infinitely many beliefs at once.
+
+Whatever came before, the belief after a given last few steps is a mixture of the beliefs that those steps would give
+from each single state. An action's value is convex in the belief and a plan's is linear, so if one honest plan beats
+every tampering action at those corners, it does in the whole region. A region that resists is split by the step before.
+"""
+
+import time
+from collections import deque
+
+import numpy as np
+
+from ..inference.process import Process
+from .dynamics import belief_key
+from .solver import Solver
+
+MOST_STATES = 128
+_LONGEST = 24
+_WORK = 10**7
+
+
+def _step_matrices(process: Process, solver: Solver, actions: np.ndarray) -> list[np.ndarray]:
+    found = {}
+    for action in actions.nonzero()[0].tolist():
+        edges = process.edges(action)
+        for seen, branch in solver.dynamics.branch_of[action].items():
+            if (key := (solver.kinds[action], branch)) not in found:
+                found[key], at = np.zeros((process.size, process.size)), process.seen[edges] == seen
+                np.add.at(
+                    found[key],
+                    (process.sources[edges][at], process.targets[edges][at]),
+                    process.probabilities[edges][at],
+                )
+    return list(found.values())
+
+
+def _corners(rows: np.ndarray) -> dict[bytes, np.ndarray]:
+    return {belief_key(row / row.sum()): row / row.sum() for row in rows if row.any()}
+
+
+def _margin(solver: Solver, corners: list[np.ndarray], honest: np.ndarray, needed: float, deadline: float) -> float:
+    """A lower bound, over the hull of `corners`, on how much better than tampering the best honest action is."""
+    dynamics, centre, margin = solver.dynamics, np.mean(corners, 0), -np.inf
+    weight, precision = solver.discount.weight(0), dynamics.scale
+    for _ in range(6):
+        precision /= 8
+        solver.improve(centre, precision, deadline, _WORK)
+        plan = solver.best_plan(centre)
+        first = dynamics.options[solver.plans.options[plan]]
+        twins = (honest & (solver.kinds == solver.kinds[first])).nonzero()[0]
+        if not len(twins):
+            continue
+        twin = twins[np.argmax(dynamics.rewards[twins] @ centre)]
+        values = solver.plans.values[plan, : len(centre)] + weight * (dynamics.rewards[twin] - dynamics.rewards[first])
+        bounds = [solver.action_bounds(corner) for corner in corners]
+        ahead = np.array([values @ c - upper for c, (_, upper) in zip(corners, bounds, strict=True)]).min(0)
+        # An honest action of the same kind has the same future, so only the next utility can differ.
+        now = weight * np.array(corners) @ dynamics.rewards.T
+        for action in honest.nonzero()[0]:
+            alike = solver.kinds == solver.kinds[action]
+            ahead[alike] = np.maximum(ahead[alike], (now[:, [action]] - now[:, alike]).min(0))
+        margin = ahead[~honest].min()
+        slack = min(values @ c - lower[~honest].max() for c, (lower, _) in zip(corners, bounds, strict=True))
+        if margin > needed or slack + 2 * precision <= needed or time.time() > deadline:
+            break
+        for corner in corners:
+            for kind in np.unique(solver.kinds[~honest & (ahead <= needed)]).tolist():
+                solver.improve(corner, precision, deadline, _WORK, kind)
+    return float(margin)
+
+
+def least_margin(
+    solver: Solver, honest: np.ndarray, followed: np.ndarray, needed: float, deadline: float
+) -> float | None:
+    """A bound above `needed` on the margin at every belief that the actions `followed` lead to; None if not proven."""
+    process = solver.dynamics.process
+    if process.size > MOST_STATES:
+        return None
+    matrices, possible = _step_matrices(process, solver, followed), process.reachable(followed)
+    least, proven, queue = np.inf, set[frozenset](), deque([(np.eye(process.size), 0)])
+    while queue:
+        product, length = queue.popleft()
+        corners = _corners(product[possible])
+        if not corners or frozenset(corners) in proven:
+            continue
+        margin = _margin(solver, list(corners.values()), honest, needed, deadline)
+        if margin > needed:
+            proven.add(frozenset(corners))
+        else:
+            # What is left of the region: the history that is these steps and no more, and those with a step before.
+            exact = list(_corners((process.initial @ product)[None]).values())
+            margin = _margin(solver, exact, honest, needed, deadline) if exact else np.inf
+            if margin <= needed or len(corners) == 1 or length == _LONGEST or time.time() > deadline:
+                return None
+            queue.extend((matrix @ product / product.max(), length + 1) for matrix in matrices)
+        least = min(least, margin)
+    return float(least)

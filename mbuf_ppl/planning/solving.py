@@ -1,0 +1,76 @@
+"""Solving a world: bounds on its optimal value, and a policy that earns the lower one."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from ..model import MbufError, Model
+from ..utility.binding import Specs, bind, utility_name
+from .discounts import Discount, chosen_discount
+from .dynamics import dynamics_of
+from .planners import goal_of, warm_up
+from .policy import Policy, policy_of
+from .solver import Solver
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The optimal value lies between `lower` and `upper`, in the world's own units and sign.
+
+    `ended` says what stopped the solver: precision, time, memory or interrupted.
+    """
+
+    lower: float
+    upper: float
+    discount: Discount
+    ended: str
+    seconds: float
+    _make_policy: Callable[[], Policy] = field(repr=False, compare=False)
+
+    @cached_property
+    def policy(self) -> Policy:
+        return self._make_policy()
+
+
+def solve(
+    model: Model,
+    utility: str | None = None,
+    *,
+    horizon: int | None = None,
+    discount: float | Discount | None = None,
+    precision: float = 1e-3,
+    seconds: float = 60.0,
+    specs: Specs | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> Solution:
+    """Tighten bounds on the optimal value until they are `precision` apart, `seconds` have passed, or Ctrl-C.
+
+    >>> import mbuf_ppl
+    >>> solution = solve(mbuf_ppl.load("tiger"))
+    >>> solution.lower <= 19.3714 <= solution.upper <= solution.lower + 0.001
+    True
+    """
+    if not (0 <= precision < math.inf and seconds > 0):
+        raise MbufError("the precision must not be negative, and seconds must be positive")
+    warm_up(exact=False)
+    began, weights, name = (
+        time.time(),
+        chosen_discount(model, horizon, discount, fallback=False),
+        utility_name(model, utility),
+    )
+    model = replace(model, tamper=None, utilities={name: bind(model, name, specs=specs).expression})
+    goal = goal_of(model, name)
+    solver, start, ended = Solver(dynamics_of(goal.process, goal.rewards), weights), goal.process.initial, "interrupted"
+    with contextlib.suppress(KeyboardInterrupt):
+        while not (reached := solver.improve(start, precision, min(began + seconds, time.time() + 0.5))):
+            if solver.full or time.time() >= began + seconds:
+                break
+            if progress:
+                progress(*goal.in_own_units(*solver.bounds(start)))
+        ended = "precision" if reached else "memory" if solver.full else "time"
+    return Solution(
+        *goal.in_own_units(*solver.bounds(start)), weights, ended, time.time() - began, lambda: policy_of(solver, model)
+    )

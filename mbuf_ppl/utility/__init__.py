@@ -1,0 +1,1 @@
+"""Specifications, their binding to a model, and equation (4)."""
