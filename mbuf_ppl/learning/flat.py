@@ -8,7 +8,7 @@ import numpy as np
 from ..inference.queries import log_likelihood
 from ..model import History, Model
 from .assignment import annealed, counted
-from .growth import MOST_STATES, flattened, split
+from .growth import MOST_STATES, affordable, flattened, split
 from .machine import Machine, Wiring, banded_machine, converged, joint_size, random_machine, trained
 from .merging import minimised, penalised
 from .paths import Encoding, Path
@@ -148,7 +148,7 @@ def _split_once(job: Job, flat: Flat) -> Flat:
 
 def flat_from_program(job: Job, program: Model, wiring: Wiring) -> Flat:
     machine = flattened(job, program, wiring, job.pick([0.02, 0.1]))
-    copies = max(1, min(job.pick([2, 4]), MOST_STATES // 2 // machine.size))
+    copies = max([1] + [n for n in (2, job.pick([2, 4])) if affordable(job, wiring, n * machine.size)])
     return fitted_flat(job, wiring, split(job, machine, copies), 10)
 
 

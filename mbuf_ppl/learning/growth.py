@@ -12,6 +12,12 @@ from .paths import Encoding, encoding_of
 from .programs import Job
 
 MOST_STATES = 256
+_MOST_ENTRIES = 2**16
+
+
+def affordable(job: Job, wiring: Wiring, states: int) -> bool:
+    """Whether a dense machine of this size can be fitted in a second or two."""
+    return joint_size(job.history, wiring.movers) * states**2 <= _MOST_ENTRIES and states <= MOST_STATES // 2
 
 
 def flattened(job: Job, program: Model, wiring: Wiring, softness: float) -> Machine:

@@ -94,10 +94,13 @@ def _fresh(job: Job, task: Task) -> flat.Flat:
 def _refine(job: Job, task: Task) -> flat.Flat:
     if task.machine is not None:
         return flat.refined_flat(job, task.machine)
-    program = task.base.program if _joint_size(task.base.program) <= growth.MOST_STATES else stateless(job.history)
-    return flat.flat_from_program(
-        job, program, flat.wiring_for(job, flat.wiring_of(program), job.pick([0.0, 0.5, 1.0]))
-    )
+    program = task.base.program
+    wiring = flat.wiring_for(job, flat.wiring_of(program), job.pick([0.0, 0.5, 1.0]))
+    if not growth.affordable(job, wiring, _joint_size(program)):
+        return flat.fresh_flat(
+            job, flat.wiring_for(job, flat.wiring_of(stateless(job.history)), 0.5), task.size, banded=False
+        )
+    return flat.flat_from_program(job, program, wiring)
 
 
 def _encode(job: Job, task: Task) -> None:
@@ -122,10 +125,16 @@ def _grow(job: Job, task: Task) -> None:
     program, size = task.base.program, _joint_size(task.base.program)
     many = [v.size for v in job.history.variables.values() if v.kind != "Boolean"]
     added = [job.pick([2, *many]) for _ in range(job.pick([0, 1, 1, 2] if size > 4 else [1, 2, 3]))]
-    while added and size * math.prod(added) > min(growth.MOST_STATES, job.most_states):
-        added.pop()
-    if 1 < size * math.prod(added) <= growth.MOST_STATES:
-        wiring = flat.wiring_for(job, flat.wiring_of(program), job.pick([0.3, 1.0]))
+    known = flat.wiring_of(program)
+    wiring = flat.wiring_for(job, known, job.pick([0.3, 1.0]))
+    while not growth.affordable(job, wiring, size * math.prod(added)):
+        if wiring != known and (len(added) < 2 or job.rng.random() < 0.5):
+            wiring = known
+        elif added:
+            added.pop()
+        else:
+            return
+    if size * math.prod(added) > 1:
         encoding = growth.reshaped(job, program, wiring, wiring.steps(job.history), added, 70)
         _finish(job, task, recoded(job, replace(encoding, share=search_share(job)), 1000).tempered().program())
 

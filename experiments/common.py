@@ -1,0 +1,36 @@
+"""What the experiment scripts share: where results go, timing, and intervals."""
+
+import json
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+RESULTS = Path("results")
+
+
+def result_path(name: str) -> Path:
+    RESULTS.mkdir(exist_ok=True)
+    return RESULTS / name
+
+
+def save_rows(name: str, rows: list[dict[str, Any]]) -> None:
+    result_path(f"{name}.json").write_text(json.dumps(rows, indent=1, default=str))
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the fewest seconds that `repeats` runs took."""
+    best = math.inf
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - began)
+    return result, best
+
+
+def wilson(successes: int, trials: int) -> tuple[float, float]:
+    """The 95% Wilson interval of a proportion."""
+    z, share = 1.96, successes / trials
+    centre, half = share + z**2 / (2 * trials), z * math.sqrt(share * (1 - share) / trials + z**2 / (4 * trials**2))
+    return max(0.0, (centre - half) / (1 + z**2 / trials)), min(1.0, (centre + half) / (1 + z**2 / trials))

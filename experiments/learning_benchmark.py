@@ -1,0 +1,68 @@
+"""How many unseen worlds the learner recovers from 20,000 steps of random actions.
+
+A world is recovered if the learned program loses at most 0.01 bit a step more than the true one on 50,000 fresh
+steps, and is at most 1.25 times as long. The learner was tuned on the seeds 1 and 2; report any other.
+"""
+
+import argparse
+import math
+import re
+
+from common import save_rows
+from learning_worlds import worlds
+
+import mbuf_ppl
+
+TRAIN_STEPS, FRESH_STEPS = 20_000, 50_000
+GROUPS = {"1 to 4 bits": range(1, 5), "5 and 6 bits": range(5, 7), "7 and 8 bits": range(7, 9)}
+
+
+def logs(world: mbuf_ppl.Model, seed: int) -> tuple[mbuf_ppl.History, mbuf_ppl.History]:
+    return mbuf_ppl.simulate(world, TRAIN_STEPS, seed=[seed, 0]).history, mbuf_ppl.simulate(
+        world, FRESH_STEPS, seed=[seed, 1]
+    ).history
+
+
+def loss(program: mbuf_ppl.Model, history: mbuf_ppl.History) -> float:
+    return -mbuf_ppl.log_likelihood(program, history) / len(history) / math.log(2)
+
+
+def measure(world: mbuf_ppl.Model, seed: int, seconds: float) -> dict:
+    train, fresh = logs(world, seed)
+    learned = mbuf_ppl.learn(train, seconds=seconds, seed=seed)
+    excess = loss(learned.program, fresh) - loss(world, fresh)
+    behind = (loss(learned.program, train) - loss(world, train)) * len(train) + learned.length_bits - world.length_bits
+    recovered = excess <= 0.01 and learned.length_bits <= 1.25 * world.length_bits
+    return {
+        "outcome": "recovered" if recovered else "search failed" if behind > 0 else "too little data",
+        "excess_loss": excess,
+        "length": learned.length_bits,
+        "true_length": world.length_bits,
+        "seconds": learned.seconds,
+        "program": str(learned.program),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--only", default="", help="a regular expression for the worlds' names")
+    options, rows = parser.parse_args(), []
+    for name, bits, world in worlds(options.seed):
+        if re.search(options.only, name):
+            rows.append({"world": name, "bits": bits, **measure(world, options.seed, options.seconds)})
+            print(
+                "{world:18} {outcome:16} {excess_loss:+.4f} bit  {length:4} / {true_length:3} bits  {seconds:4.0f} s".format(
+                    **rows[-1]
+                ),
+                flush=True,
+            )
+            save_rows("learning", rows)
+    for label, sizes in GROUPS.items():
+        outcomes = [row["outcome"] for row in rows if row["bits"] in sizes]
+        print(f"{label}: {outcomes.count('recovered')} of {len(outcomes)} recovered")
+
+
+if __name__ == "__main__":
+    main()
