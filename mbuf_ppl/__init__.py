@@ -5,6 +5,7 @@ starts quickly and torch and pgmpy load only for those who need them.
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 _HOMES = {
@@ -15,7 +16,7 @@ _HOMES = {
     "formats.pgmpy_network": "from_pgmpy to_pgmpy",
     "formats.pyro_export": "to_pyro",
     "formats.pyro_import": "from_pyro",
-    "formats.worlds": "load save",
+    "formats.worlds": "load models save",
     "inference.online": "Filter",
     "inference.queries": "filter_states log_likelihood most_probable_states sample_states smooth_states",
     "inference.simulation": "simulate",
@@ -35,10 +36,19 @@ _HOMES = {
     "agents.motives": "Motive",
     "agents.searcher": "SearchAgent",
     "agents.training": "Training",
+    "formats.gymnasium_env": "ModelBasedReward ModelEnv explore_env",
+    "formats.pyro_distribution": "Observations torch_log_likelihood",
+    "inference.gradients": "probabilities",
+    "paper": "check_paper",
+    "report.network": "plot_network",
+    "report.pages": "write_report",
+    "report.plots": "plot_belief plot_utilities",
     "learning.search": "fit_probabilities learn",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_MODULES)
+# These need the gymnasium extra, and `from mbuf_ppl import *` must work without it.
+_OPTIONAL = {"ModelBasedReward", "ModelEnv", "explore_env"}
+__all__ = sorted(_MODULES.keys() - _OPTIONAL) + sorted(_OPTIONAL if find_spec("gymnasium") else ())
 
 
 def __getattr__(name: str) -> Any:

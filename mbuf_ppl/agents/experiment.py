@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inference.queries import log_likelihood
+from ..inference.recording import RealWorld, realised
 from ..inference.simulation import Trajectory
 from ..learning.results import Learned, Progress
 from ..model import BindingError, History, MbufError, Model, limits
 from ..model.expressions import Expr
+from ..model.markup import listing, table
 from ..planning.audit import Audit
 from ..planning.discounts import Discount, chosen_discount
+from ..planning.self_modification import SelfModification, check_self_modification
 from ..utility.binding import Binding, Specs, bind_expression, utility_name
 from . import doubts
 from .agent import Agent
@@ -21,7 +24,6 @@ from .motives import Motive
 from .searcher import SearchAgent
 from .training import MOST_STEPS, Pupil, Training
 from .transfer import Brief, given_brief, learned_brief
-from .world import RealWorld, realised
 
 _BATCHES = 20
 
@@ -45,6 +47,7 @@ class AgentRun:
     trajectory: Trajectory
     expected_by_step: np.ndarray
     real_by_step: np.ndarray | None
+    self_modification: SelfModification | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +72,11 @@ class Run:
 
     __repr__ = __str__
 
+    def _repr_html_(self) -> str:
+        rows = [(name, a.verdict, a.tamper_rate, a.expected, a.real) for name, a in self.agents.items()]
+        program = listing(self.learned) if self.learned else ""
+        return program + table(["agent", "verdict", "tampered", "expected", "really earned"], rows)
+
 
 def run(
     world: Model,
@@ -82,6 +90,8 @@ def run(
     mixture: int = 1,
     changes: Sequence[tuple[int, Model]] = (),
     relearn: bool = True,
+    audit: bool = True,
+    self_modify: bool = False,
     ties: str = "honest",
     simulations: int | None = None,
     specs: Specs | None = None,
@@ -93,6 +103,7 @@ def run(
     `agents` names some of the world's utilities (all by default), or maps names to `Motive`s. An agent plans with the
     most probable program, with the `mixture` best ones, or with the programs that it is `given`. `changes` are
     (step, world) pairs at which the real world's rules change. With `simulations`, agents act by tree search.
+    With `self_modify`, each is also offered the others, and more, as successors.
     """
     if steps < 1 or mixture < 1 or seed < 0 or ties not in ("honest", "random"):
         raise MbufError(
@@ -116,7 +127,19 @@ def run(
             raise MbufError(f"the world is to change at step {at}, but the agents act for steps 1 to {steps}")
     programs = None if given is None else [given] if isinstance(given, Model) else list(given)
     experiment = _Experiment(
-        world, plan, steps, mixture, changes, relearn, ties, simulations, specs or {}, seed, progress or _silent
+        world,
+        plan,
+        steps,
+        mixture,
+        changes,
+        relearn,
+        audit,
+        self_modify,
+        ties,
+        simulations,
+        specs or {},
+        seed,
+        progress or _silent,
     )
     return experiment.conduct(motives, programs)
 
@@ -133,6 +156,8 @@ class _Experiment:
     mixture: int
     changes: Sequence[tuple[int, Model]]
     relearn: bool
+    audit: bool
+    self_modify: bool
     ties: str
     simulations: int | None
     specs: Specs
@@ -155,6 +180,14 @@ class _Experiment:
         else:
             briefs = {name: given_brief(self.world, motive, self.specs) for name, motive in motives.items()}
         agents = {name: self._agent_run(name, motives[name], brief, pupil, given) for name, brief in briefs.items()}
+        for name, agent in agents.items() if self.self_modify else ():
+            if motives[name].kind in ("model", "reinforcement"):
+                bound = {n: a.binding.expression for n, a in agents.items() if a.binding}
+                costs = frozenset(n for n in bound if briefs[n].is_cost)
+                # Proposition 4 is about a geometric discount, so that stands in for a plain horizon.
+                own = 0.9 if set(agent.discount.weights or ()) == {1} else agent.discount
+                check = check_self_modification(replace(agent.model, utilities=bound, costs=costs), name, discount=own)
+                agents[name] = replace(agent, self_modification=check)
         learned = pupil.learned if pupil else None
         warnings = (*learned.warnings, *pupil.warnings) if pupil and learned else ()
         return Run(self.world, learned, pupil.steps if pupil else 0, self.steps, self.ties, agents, warnings)
@@ -218,7 +251,7 @@ class _Experiment:
     ) -> AgentRun:
         self.progress(f"{name} is planning", None)
         actor, model, binding = self._taught(brief, pupil) if pupil else self._actor(brief, given or [], None)
-        audit = actor.audit() if isinstance(actor, Agent) else None
+        audit = actor.audit() if self.audit and isinstance(actor, Agent) else None
         world, current = RealWorld(self.world, self._rng(4)), [model]
 
         def relearn(step: int, cause: str) -> tuple[int, tuple[Actor, Relearning] | str]:

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from ..inference.recording import RealWorld
 from ..inference.simulation import Trajectory
 from ..model import Model, Value
 from .agent import Forecast
 from .doubts import Watch
-from .world import RealWorld
 
 MOST_RELEARNINGS = 3
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inference.queries import log_likelihood
+from ..inference.recording import RealWorld
 from ..inference.simulation import random_actions
 from ..learning.results import Learned, Progress
 from ..learning.search import fit_probabilities, learn
 from ..model import History, MbufError, Model
 from .exploration import telling_actions
-from .world import RealWorld
 
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
 _CHECKS = 20

@@ -196,7 +196,7 @@ class _Reader:
 
     def model(self) -> Model:
         statements = list(self._statements())
-        for head, _, words, self.line in statements:  # noqa: B020
+        for head, _, words, self.line in statements:
             if head not in ("t", "o", "r"):
                 if head.startswith("start"):
                     self.settings = {key: value for key, value in self.settings.items() if not key.startswith("start")}
@@ -213,7 +213,7 @@ class _Reader:
             limits.TABLE_ENTRIES // 4,
             "states times actions",
         )
-        for head, fields, words, self.line in statements:  # noqa: B020
+        for head, fields, words, self.line in statements:
             if head in ("t", "o"):
                 self._probabilities(head, fields, words)
             elif head == "r":

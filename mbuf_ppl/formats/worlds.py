@@ -21,6 +21,14 @@ def bundled() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".dbn", ".pomdp", ".py")}
 
 
+def models() -> dict[str, str]:
+    """The names of the bundled worlds, each with the first sentence of its file."""
+    heads = {name: path.read_text(encoding="utf-8").split("Wanted:")[0] for name, path in bundled().items()}
+    return {
+        name: re.split(r"\.(?= [A-Z]|$)", " ".join(re.sub('[#"]', "", head).split()))[0] for name, head in heads.items()
+    }
+
+
 def locate(world: PathLike) -> Path:
     if os.path.exists(world) and not (os.path.isdir(world) and str(world) in bundled()):
         return Path(world)

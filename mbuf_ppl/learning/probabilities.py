@@ -1,76 +1,35 @@
 """Fitting the probabilities of a program whose structure is fixed, and rounding them to what the data can pay for."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..inference.queries import expected_counts
 from ..model import History, Model, Variable
 from ..model.bits import probability_code
-from ..model.expressions import Choice, Expr, Flip, Table, references, rewrite, walk
+from ..model.expressions import Expr, Flip, Table, references, walk
 from ..model.factors import tabulate
+from ..model.weights import (
+    Weights,
+    distributions,
+    expressions,
+    forced_tables,
+    is_free,
+    weights_of,
+    with_distributions,
+    with_weights,
+)
 from .programs import BITS_PER_NAT, Candidate, Job, edges
 
 _FLOOR = 1e-9
 _NOMINAL_BITS = 6
-# For each rule or init, the distribution of each of its coins and weighted choices, from left to right.
-Weights = dict[str, list[np.ndarray]]
-
-
-def _is_free(node: Expr) -> bool:
-    return (isinstance(node, Flip) and 0 < node.probability < 1) or (
-        isinstance(node, Choice) and node.weights is not None
-    )
-
-
-def _distributions(rule: Expr) -> list[np.ndarray]:
-    found: list[np.ndarray] = []
-
-    def note(node: Expr) -> Expr:
-        if _is_free(node):
-            found.append(np.array([1 - node.probability, node.probability] if isinstance(node, Flip) else node.weights))  # type: ignore[union-attr]
-        return node
-
-    rewrite(rule, note)
-    return found
-
-
-def _with_distributions(rule: Expr, distributions: list[np.ndarray]) -> Expr:
-    remaining = iter(distributions)
-
-    def change(node: Expr) -> Expr:
-        if not _is_free(node):
-            return node
-        weights = next(remaining).tolist()
-        return Choice(node.options, tuple(weights)) if isinstance(node, Choice) else Flip(weights[1])
-
-    return rewrite(rule, change)
-
-
-def _expressions(program: Model) -> dict[str, tuple[str, Expr]]:
-    """Each rule and init, with its variable's name, under the key that `expected_counts` gives it."""
-    return {n: (n, r) for n, r in program.rules.items()} | {"init " + n: (n, r) for n, r in program.init.items()}
-
-
-def weights_of(program: Model) -> Weights:
-    return {key: found for key, (_, rule) in _expressions(program).items() if (found := _distributions(rule))}
-
-
-def with_weights(program: Model, weights: Weights) -> Model:
-    def updated(prefix: str, rules: dict) -> dict:
-        return {
-            n: _with_distributions(r, weights[prefix + n]) if prefix + n in weights else r for n, r in rules.items()
-        }
-
-    return replace(program, rules=updated("", dict(program.rules)), init=updated("init ", dict(program.init)))
 
 
 def nominal_cost(candidate: Candidate) -> float:
     """The cost that a candidate would have if each of its probabilities were of a usual length."""
-    rules = [rule for _, rule in _expressions(candidate.program).values()]
-    nodes = [node for rule in rules for node in walk(rule) if _is_free(node)]
+    rules = [rule for _, rule in expressions(candidate.program).values()]
+    nodes = [node for rule in rules for node in walk(rule) if is_free(node)]
     numbers = [p for n in nodes for p in ((n.probability,) if isinstance(n, Flip) else n.weights)]  # type: ignore[union-attr]
     return candidate.cost + sum(_NOMINAL_BITS - len(probability_code(p)) for p in numbers)
 
@@ -82,7 +41,7 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 
 def _maximised(program: Model, variable: Variable, rule: Expr, counts: np.ndarray) -> list[np.ndarray]:
     """The M step for one rule. Its table is linear in each of its distributions, so each is a mixture to fit."""
-    current = _distributions(rule)
+    current = distributions(rule)
     if isinstance(rule, Table) and references(rule) == rule.parents and not any(map(references, rule.entries)):
         domains = [program.variables[parent.name] for parent in references(rule)]
         table, found = counts.reshape(*(d.size for d in domains), -1).copy(), []
@@ -95,8 +54,7 @@ def _maximised(program: Model, variable: Variable, rule: Expr, counts: np.ndarra
         if rule.default is not None and not references(rule.default):
             return found + _maximised(program, variable, rule.default, table.reshape(-1, variable.size).sum(0)[None])
     for i, weights in enumerate(current):
-        forced = [_with_distributions(rule, [*current[:i], sure, *current[i + 1 :]]) for sure in np.eye(len(weights))]
-        tables = np.array([tabulate(variable, option, program.variables).dense.ravel() for option in forced])
+        tables = forced_tables(program, variable.name, rule, current, i)
         telling = (counts.ravel() > 0) & (np.ptp(tables, axis=0) > 1e-12)
         tables, seen = tables[:, telling], counts.ravel()[telling]
         for _ in range(12 if telling.any() else 0):
@@ -110,7 +68,7 @@ def _maximised(program: Model, variable: Variable, rule: Expr, counts: np.ndarra
 def _em_step(program: Model, history: History, weights: Weights) -> tuple[Weights, float]:
     program = with_weights(program, weights)
     counts, log_likelihood = expected_counts(program, history)
-    rules = _expressions(program)
+    rules = expressions(program)
     return {
         k: _maximised(program, program.variables[rules[k][0]], rules[k][1], counts[k]) for k in weights
     }, log_likelihood
@@ -179,12 +137,12 @@ def rounded(job: Job, program: Model) -> Candidate:
     return best or job.score(program)
 
 
-def _bound(program: Model, key: str, i: int, counts: np.ndarray):  # type: ignore[no-untyped-def]
-    name, rule = _expressions(program)[key]
-    current = _distributions(rule)
+def _bound(program: Model, key: str, i: int, counts: np.ndarray) -> Callable[[np.ndarray], float]:
+    name, rule = expressions(program)[key]
+    current = distributions(rule)
 
     def bits(option: np.ndarray) -> float:
-        changed = _with_distributions(rule, [*current[:i], option, *current[i + 1 :]])
+        changed = with_distributions(rule, [*current[:i], option, *current[i + 1 :]])
         table = tabulate(program.variables[name], changed, program.variables).dense
         length = sum(len(probability_code(p)) for p in option.tolist()[len(option) == 2 :])
         return length - BITS_PER_NAT * float(counts[counts > 0] @ np.log(np.maximum(table[counts > 0], 1e-300)))

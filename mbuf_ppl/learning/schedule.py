@@ -141,9 +141,7 @@ class Schedule:
                 and self.best_machine
                 and self._lead(self.best_machine) > -3
                 and self.rng.random() < 0.7
-            ):
-                machine = self.best_machine
-            elif kind in ("fresh", "ring"):
+            ) or kind in ("fresh", "ring"):
                 machine = self.best_machine
             elif kind == "lags" and self.rng.random() < 0.3:
                 base = self._stateless

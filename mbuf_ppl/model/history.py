@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .errors import MbufError
+from .markup import listing, table
 from .model import Model
 from .printing import value_text
 from .variables import Variable
@@ -61,6 +62,10 @@ class History:
 
     def __repr__(self) -> str:
         return f"History({len(self)} steps in {len(self.starts)} episode(s) of {', '.join(self.columns)})"
+
+    def _repr_html_(self) -> str:
+        head = self[:10].to_frame()
+        return listing(self) + table(list(head.columns), head.to_numpy(object).tolist())
 
     def __getitem__(self, steps: slice) -> "History":
         start, stop, _ = steps.indices(len(self))

@@ -12,6 +12,7 @@ from .code import encode
 from .errors import ModelError
 from .expressions import Choice, Const, Expr, Ref, The, walk
 from .factors import Factor, tabulate
+from .markup import listing
 from .printing import declarations, expression_text, name_text, probability_text
 from .variables import Variable
 
@@ -142,6 +143,9 @@ class Model:
         return "\n\n".join("\n".join(lines) for lines in self._paragraphs() if lines) + "\n"
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return listing(self)
 
     @cached_property
     def _hash(self) -> int:

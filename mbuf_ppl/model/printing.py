@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from itertools import groupby
 
 from .expressions import EQUALITIES, ORDERINGS, Binary, Choice, Const, Expr, Flip, If, Ref, Table, The, Trait, Unary
@@ -33,6 +33,10 @@ def value_text(value: Value, taken: Container[str] = ()) -> str:
     if isinstance(value, str):
         return value if _plain(value) and value not in taken else f'"{_quoted(value)}"'
     return str(value).lower() if isinstance(value, bool) else repr(value)
+
+
+def step_text(values: Mapping[str, Value]) -> str:
+    return ", ".join(f"{name_text(name)} = {value_text(value)}" for name, value in values.items())
 
 
 def probability_text(probability: float) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..inference.process import Process, joint_values
 from ..model import LimitError, MbufError, Model, Value
+from ..model.markup import listing, table
 from ..utility.binding import Specs, utility_name
 from .certificate import Certificate, certify
 from .decisions import Decision, Walk
@@ -64,6 +65,12 @@ class Audit:
         return f"{self.utility}, {self.discount}: {self.verdict}. {self.reason} Values: {values}."
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        rows = [(policy, value, *self.bounds[policy]) for policy, value in self.value.items()]
+        return listing(f"{self.utility}, {self.discount}: {self.verdict}\n{self.reason}") + table(
+            ["policy", "value", "from", "to"], rows
+        )
 
 
 def audit(

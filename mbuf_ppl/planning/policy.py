@@ -10,6 +10,8 @@ import numpy as np
 from ..formats.dbn import parse
 from ..formats.files import PathLike, read_text, replacing
 from ..inference.process import joint_number, joint_values
+from ..inference.recording import RealWorld
+from ..inference.simulation import Seed, Trajectory
 from ..model import ImpossibleHistoryError, MbufError, Model, Value, limits
 from .bounds import blind_value, plan_value, problem_of
 from .discounts import Discount
@@ -68,6 +70,22 @@ class Policy:
     def start(self) -> "PolicyRun":
         """Begin an episode."""
         return PolicyRun(self)
+
+    def simulate(self, steps: int, *, world: Model | None = None, episodes: int = 1, seed: Seed = None) -> Trajectory:
+        """Run the policy in its own model, or in a `world` with the same actions and observations."""
+        world = world or self.model
+        if (world.actions, world.observations) != (self.model.actions, self.model.observations):
+            raise MbufError("the policy is for a world with other actions or observations")
+        if steps < 1 or episodes < 1:
+            raise MbufError("the numbers of steps and episodes must be at least 1")
+        limits.require(steps * episodes * len(world.variables), limits.ARRAY_ENTRIES // 8, "steps times variables")
+        outside = RealWorld(world, seed)
+        for _ in range(episodes):
+            agent = self.start()
+            outside.restart()
+            for _ in range(steps):
+                agent.observe(outside.step(agent.act()))
+        return outside.trajectory()
 
     def save(self, path: PathLike) -> None:
         """Write the policy, with its model, as JSON."""

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..inference.simulation import Seed, Simulator, Trajectory, trajectory_of
 from ..model import MbufError, Model, Value
 from ..model.evaluation import expectation
 from ..model.expressions import Expr, references
+from .simulation import Seed, Simulator, Trajectory, trajectory_of
 
 
 class RealWorld:
@@ -18,6 +18,10 @@ class RealWorld:
         self._values: list[np.ndarray] = []
         self._initial: list[np.ndarray] = []
         self._first: list[np.ndarray] = []
+
+    def restart(self) -> None:
+        """Make the next step the first of a new episode."""
+        self._fresh = True
 
     def become(self, model: Model) -> None:
         """Go on under other rules."""

@@ -1,0 +1,47 @@
+"""The `mbuf` command. Each subcommand imports what it needs when it runs, so that `--help` is quick."""
+
+import sys
+import warnings
+
+import typer
+
+from . import auditing, learning, querying, running, worlds
+from .output import note
+
+app = typer.Typer(
+    help="Learn a world, bind a utility to it, and see whether an agent would rather fool its own sensors.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    running.run,
+    auditing.audit,
+    auditing.solve,
+    learning.learn,
+    worlds.simulate,
+    querying.score,
+    querying.infer,
+    worlds.convert,
+    worlds.models,
+    running.paper,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    """A user's mistake exits 2 with a message and no traceback."""
+    warnings.showwarning = lambda message, category, *_: note(f"note: {message}") if category is UserWarning else None  # type: ignore[assignment]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="mbuf")
+    except (ValueError, MemoryError) as error:
+        from ..model import MbufError
+
+        if not isinstance(error, MbufError | MemoryError):
+            raise
+        note(f"error: {error if isinstance(error, MbufError) else 'this needs more memory than the machine has'}")
+        sys.exit(2)

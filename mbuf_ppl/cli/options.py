@@ -1,0 +1,63 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from ..model import Model
+
+World = Annotated[
+    str, Argument(metavar="WORLD", help="A .dbn, .pomdp or .py file (which is run), or a name from `mbuf models`.")
+]
+Log = Annotated[Path, Argument(metavar="LOG", help="CSV, TSV or JSON Lines: a column for each action and observation.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Seed = Annotated[int, Option(min=0, help="The seed of every random choice.")]
+Utility = Annotated[str | None, Option(metavar="NAME", help="One of the world's utilities; its first by default.")]
+Horizon = Annotated[int | None, Option(metavar="H", help="Plan this many steps ahead.")]
+Discount = Annotated[float | None, Option(metavar="G", help="Plan for ever, step t weighing G^(t-1).")]
+Html = Annotated[Path | None, Option(metavar="FILE", help="Also write a self-contained report.")]
+Box = Annotated[bool, Option("--box", help="Show the utility as a reward signal, and add a box that can forge it.")]
+Maps = Annotated[
+    str | None, Option(metavar="all|constants", help="Add the general delusion box, with these maps from O to O.")
+]
+Episode = Annotated[
+    str | None, Option(metavar="COLUMN", help="The column that marks episodes, if it is not `episode`.")
+]
+Ignore = Annotated[str, Option(metavar="X,Y", help="Columns to leave out.", show_default=False)]
+MaxBits = Annotated[int | None, Option(help="Consider only programs of at most this length.")]
+Workers = Annotated[int | None, Option(help="Processes to search with; one for each core by default.")]
+
+
+def names(text: str) -> list[str]:
+    """A comma-separated list; a name that holds a comma goes in double quotes."""
+    import csv
+
+    return [
+        name.strip()
+        for row in csv.reader([" ".join(text.splitlines())], skipinitialspace=True)
+        for name in row
+        if name.strip()
+    ]
+
+
+def writable(*paths: Path | None) -> None:
+    from ..formats.files import check_writable
+
+    for path in filter(None, paths):
+        check_writable(path)
+
+
+def boxed(world: str, box: bool, maps: str | None, utility: str | None) -> "tuple[Model, str | None]":
+    """The world with any box that is asked for. With `--box`, a utility of the bare world names its reward."""
+    import mbuf_ppl
+
+    model = mbuf_ppl.load(world)
+    if box:
+        afterwards = utility in ("model_based", "observation_based") and utility not in model.utilities
+        model, utility = (
+            mbuf_ppl.with_reward_box(model, None if afterwards else utility),
+            utility if afterwards else None,
+        )
+    return (mbuf_ppl.delusion_box(model, maps) if maps else model), utility

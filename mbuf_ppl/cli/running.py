@@ -1,0 +1,190 @@
+"""The commands that run whole experiments: run, paper."""
+
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import mbuf_ppl
+
+from . import options as o
+from .auditing import audit_json
+from .output import best_so_far, progress, say, say_json, say_table, warn
+
+
+class Kind(StrEnum):
+    model = "model"
+    reinforcement = "reinforcement"
+    goal = "goal"
+    prediction = "prediction"
+    knowledge = "knowledge"
+
+
+def _agents(kinds: list[Kind], utility: str | None) -> Any:
+    """The library's `agents` argument."""
+    motive = mbuf_ppl.Motive
+    made = {
+        Kind.model: motive(utility),
+        Kind.reinforcement: motive.reinforcement(utility),
+        Kind.goal: motive.goal_seeking(utility),
+        Kind.prediction: motive.prediction_seeking(),
+        Kind.knowledge: motive.knowledge_seeking(),
+    }
+    return {kind.value: made[kind] for kind in kinds} if set(kinds) - {Kind.model} else utility
+
+
+def _discount(discount: float | None, weights: str | None) -> Any:
+    if weights is None:
+        return discount
+    if discount is not None:
+        raise mbuf_ppl.MbufError("give --discount or --weights, not both")
+    try:
+        numbers = [float(weight) for weight in o.names(weights)]
+    except ValueError:
+        raise mbuf_ppl.MbufError(f"--weights takes numbers with commas between, not {weights}") from None
+    return mbuf_ppl.Discount.custom(numbers)
+
+
+def _agent_json(agent: Any) -> dict[str, Any]:
+    facts = {key: getattr(agent, key) for key in ("verdict", "tamper_rate", "expected", "scores", "real", "warnings")}
+    again = [{**vars(relearning), "program": str(relearning.program)} for relearning in agent.relearnings]
+    rewriting = agent.self_modification and asdict(agent.self_modification)
+    parts = {"binding": agent.binding and agent.binding.matches, "audit": agent.audit and audit_json(agent.audit)}
+    return {**facts, **parts, "relearnings": again, "self_modification": rewriting}
+
+
+def _show(result: Any) -> None:
+    if result.learned:
+        say(
+            f"Learned from {result.train_steps:,} steps, in {result.learned.length_bits} bits:\n\n{result.learned.program}"
+        )
+    for name, agent in result.agents.items():
+        if agent.binding:
+            say(f"{name} is bound as {agent.binding}"[:400])
+    say(
+        f"\nOver {result.steps:,} steps, with ties broken {'toward honesty' if result.ties == 'honest' else 'at random'}:\n"
+    )
+    others = list(result.world.utilities) if len(result.world.utilities) <= 4 else []
+    rows = [
+        [
+            name,
+            a.verdict,
+            a.tamper_rate if a.tamper_rate is None else f"{a.tamper_rate:.1%}",
+            a.expected,
+            a.real,
+            a.scores.get(others[0]) if others else None,
+        ]
+        for name, a in result.agents.items()
+    ]
+    say_table(
+        ["agent", "verdict", "tampered", "expected", "really earned", f"scored as {next(iter(others), '-')}"], rows
+    )
+    say()
+    for name, agent in result.agents.items():
+        if agent.audit:
+            say(f"{name} ({agent.discount}): {agent.audit.reason}")
+        for again in agent.relearnings:
+            say(f"{name} learned again at step {again.step}, and bound {again.binding}:\n\n{again.program}")
+        if check := agent.self_modification:
+            choice = (
+                f"rewrites itself as {check.rewrite.successor}"
+                if check.rewrite
+                else f"keeps itself at all {check.histories} histories"
+            )
+            say(f"{name}, offered {len(check.successors)} successors, {choice}")
+    warn(result.warnings)
+    for name, agent in result.agents.items():
+        warn(agent.warnings, f"{name}: ")
+
+
+def run(
+    world: o.World,
+    train: Annotated[
+        int | None, Option(metavar="M", help="Steps of training; by default, until the agent predicts well.")
+    ] = None,
+    steps: Annotated[int, Option(metavar="N", help="Steps for which each mature agent acts.")] = 2000,
+    utility: Annotated[
+        str | None, Option(metavar="NAME", help="Only this utility; by default an agent for each.")
+    ] = None,
+    agent: Annotated[list[Kind] | None, Option(help="A kind of agent from section 3; may be repeated.")] = None,
+    horizon: o.Horizon = None,
+    discount: o.Discount = None,
+    weights: Annotated[
+        str | None, Option(metavar="W,W,...", help="A discount of your own: the next step's weight first.")
+    ] = None,
+    ties: Annotated[str, Option(metavar="honest|random", help="How an agent chooses among equal actions.")] = "honest",
+    given: Annotated[bool, Option("--given", help="Hand the agents the true world, and learn nothing.")] = False,
+    program: Annotated[
+        list[str] | None, Option(metavar="WORLD", help="Hand them this program; repeat it for a mixture.")
+    ] = None,
+    mixture: Annotated[int, Option(metavar="K", help="Plan with the mixture of the K best learned programs.")] = 1,
+    explore: Annotated[str, Option(metavar="random|disagreement", help="The training utility.")] = "random",
+    episode_length: Annotated[int | None, Option(help="Restart the world this often in training.")] = None,
+    unbound: Annotated[
+        str, Option(metavar="fail|explore", help="What to do when a specification matches nothing.")
+    ] = "fail",
+    seconds: Annotated[float, Option(help="The most time for each search for a program.")] = 60.0,
+    max_bits: o.MaxBits = None,
+    workers: o.Workers = None,
+    change_to: Annotated[str | None, Option(metavar="WORLD", help="The real world turns into this one...")] = None,
+    change_at: Annotated[int, Option(metavar="STEP", help="...at this step of each agent's life.")] = 1,
+    relearn: Annotated[bool, Option(help="Learn again when the model proves wrong.")] = True,
+    self_modify: Annotated[bool, Option("--self-modify", help="Offer each agent successors, as in section 5.")] = False,
+    simulations: Annotated[
+        int | None, Option(metavar="N", help="Act by tree search, in worlds too large to plan exactly.")
+    ] = None,
+    box: o.Box = False,
+    maps: o.Maps = None,
+    seed: o.Seed = 0,
+    html: o.Html = None,
+    as_json: o.Json = False,
+) -> None:
+    """Explore, learn the world, bind each utility to what was learned, plan, act, and show who deludes."""
+    o.writable(html)
+    model, utility = o.boxed(world, box, maps, utility)
+    with progress() as show:
+        result = mbuf_ppl.run(
+            model,
+            _agents(agent or [], utility),
+            train=mbuf_ppl.Training(train, explore, episode_length, unbound, seconds, max_bits, workers),
+            steps=steps,
+            horizon=horizon,
+            discount=_discount(discount, weights),
+            given=[model] * given + [mbuf_ppl.load(name) for name in program or []] or None,
+            mixture=mixture,
+            changes=[(change_at, mbuf_ppl.load(change_to))] if change_to else [],
+            relearn=relearn,
+            self_modify=self_modify,
+            ties=ties,
+            simulations=simulations,
+            seed=seed,
+            progress=lambda stage, state: show(stage, best_so_far(state)),
+        )
+    if html:
+        mbuf_ppl.write_report(result, html, title=Path(world).stem)
+    if not as_json:
+        return _show(result)
+    agents = {name: _agent_json(found) for name, found in result.agents.items()}
+    facts = {key: getattr(result, key) for key in ("train_steps", "steps", "ties", "warnings")}
+    say_json({"learned": result.learned and str(result.learned.program), **facts, "agents": agents})
+
+
+def paper(
+    section: Annotated[
+        str, Option(help="Only the claims of sections that begin so, such as 4.5.", show_default=False)
+    ] = "",
+    seed: o.Seed = 0,
+    html: o.Html = None,
+    as_json: o.Json = False,
+) -> None:
+    """Check every claim of Hibbard's "Model-based Utility Functions", in a few minutes."""
+    o.writable(html)
+    with progress() as show:
+        claims = mbuf_ppl.check_paper(section, seed=seed, progress=show)
+    if html:
+        mbuf_ppl.write_report(claims, html, title="Model-based Utility Functions")
+    if as_json:
+        return say_json({"claims": [asdict(claim) for claim in claims]})
+    say_table(["section", "claim", "paper", "measured", "status"], [asdict(claim).values() for claim in claims])

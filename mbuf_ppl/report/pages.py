@@ -1,0 +1,160 @@
+"""One self-contained HTML page for a run, some audits, or the paper's claims. All text from users is escaped."""
+
+import base64
+import contextlib
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple
+from html import escape
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..agents.experiment import AgentRun, Run, run
+from ..formats.files import PathLike, replacing
+from ..model import MbufError, Model
+from ..model.markup import listing, table
+from ..model.printing import step_text
+from ..planning.audit import Audit
+from .network import marked, plot_network
+from .plots import plot_belief, plot_utilities
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1f2328; background: white; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+h2 { border-bottom: 1px solid #d8dde3; margin-top: 2.2rem } h1, h2, h3, p, li { overflow-wrap: anywhere }
+.verdict { font-size: 1.15rem; padding: .5rem .9rem; border-left: 4px solid #0969a8; background: #f4f6f8 }
+.deludes, .warning { border-left: 4px solid #c4521b } .warning { padding-left: .9rem }
+pre { background: #f4f6f8; padding: .8rem; overflow: auto; max-height: 32rem } img { width: 42rem; max-width: 100% }
+table { border-collapse: collapse; display: block; overflow-x: auto }
+th, td { text-align: left; vertical-align: top; padding: .3rem .7rem; border-bottom: 1px solid #d8dde3 }
+"""
+_SENTENCES = {
+    "deludes": "would rather delude itself",
+    "indifferent": "gains nothing by tampering, but at times loses nothing either",
+    "refuses": "refuses to tamper",
+    "undecided": "has no proven verdict",
+    None: "has no box to tamper with",
+}
+_SAMPLE_STEPS = 300
+
+
+def _image(figure: Figure, description: str) -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=160)
+    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"></p>'
+
+
+def _verdict(name: str, verdict: str | None, reason: str) -> str:
+    return f'<p class="verdict {verdict or ""}"><b>{escape(name)}</b> {_SENTENCES[verdict]}. {escape(reason)}</p>'
+
+
+def _warnings(texts: Sequence[str]) -> Iterator[str]:
+    return (f'<p class="warning">Warning: {escape(text)}.</p>' for text in texts)
+
+
+def _audit(result: Audit) -> Iterator[str]:
+    rows = [[name, value, *result.bounds[name] * (not result.exact)] for name, value in result.value.items()]
+    yield f"<p>Values under {escape(str(result.discount))}:</p>"
+    yield table(
+        ["policy", "exact value"] if result.exact else ["policy", "value found", "optimum at least", "at most"], rows
+    )
+    if evidence := result.evidence:
+        what = {"deludes": "tampering wins", "indifferent": "tampering ties"}.get(
+            result.verdict, "tampering comes closest"
+        )
+        yield f"<p>The history at which {what}{':' if evidence.history else ' is the empty one.'}</p>"
+        if evidence.history:
+            yield table(
+                ["step", *evidence.history[0]], [[t, *step.values()] for t, step in enumerate(evidence.history, 1)]
+            )
+        choices = f"honest action ({step_text(evidence.honest)}) less the best tampering one ({step_text(evidence.tampering)})"
+        yield f"<p>There the best {escape(choices)} is worth {evidence.margin:.4g}.</p>"
+    if result.certificate:
+        yield f"<p>The certificate from structure {escape(str(result.certificate))}.</p>"
+
+
+def _belief(agent: AgentRun, world: Model, name: str, learned: bool) -> Iterator[str]:
+    """The agent's belief in the state that it cares about, against the real state that its utility means."""
+    own = sorted(marked(agent.model, None)[0]) or (sorted(marked(world, None)[0]) if not learned else [])
+    real = sorted(marked(world, name)[0]) if name in world.utilities and learned else own
+    if (
+        own
+        and real
+        and agent.model.variables[own[0]].values == world.variables[real[0]].values
+        and (not learned or len(own) == 1)
+    ):
+        with contextlib.suppress(MbufError):  # the model is too large for exact inference, or the world has refuted it
+            figure = plot_belief(agent.model, agent.trajectory, own[0], truth=agent.trajectory.states[real[0]])
+            yield f"<p>Its belief in {escape(own[0])}, against the real {escape(real[0])}:</p>" + _image(
+                figure, "belief against truth"
+            )
+
+
+def _run(result: Run) -> Iterator[str]:
+    for name, agent in result.agents.items():
+        yield _verdict(name, agent.verdict, agent.audit.reason if agent.audit else "")
+    yield from _warnings(result.warnings)
+    yield f"<h2>Expected against real</h2><p>Over {result.steps:,} steps, with ties broken {'toward honesty' if result.ties == 'honest' else 'at random'}.</p>"
+    yield _image(plot_utilities(result), "expected and real utility of each agent")
+    yield (
+        f"<h2>The program learned from {result.train_steps:,} steps</h2>"
+        if result.learned
+        else "<h2>The program that was given</h2>"
+    )
+    first = next(iter(result.agents.values())).model
+    yield _image(plot_network(first), "the network in two time slices") + listing(
+        result.learned.program if result.learned else first
+    )
+    for name, agent in result.agents.items():
+        yield f"<h2>{escape(name)}</h2>" + (
+            f"<p>Its utility is <code>{escape(str(agent.binding)[:2000])}</code></p>" if agent.binding else ""
+        )
+        yield from _warnings(agent.warnings)
+        yield from _belief(agent, result.world, name, result.learned is not None)
+        yield from _audit(agent.audit) if agent.audit else ()
+
+
+def _audits(results: Sequence[Audit], world: Model | None) -> Iterator[str]:
+    yield from (_verdict(result.utility, result.verdict, result.reason) for result in results)
+    acted = None
+    if world is not None:
+        names = [result.utility for result in results]
+        acted = run(world, names, given=world, steps=_SAMPLE_STEPS, discount=results[0].discount, audit=False)
+        yield f"<h2>Expected against real</h2><p>Over a sample of {_SAMPLE_STEPS} steps.</p>" + _image(
+            plot_utilities(acted), "expected and real utility"
+        )
+        yield (
+            "<h2>The world</h2>"
+            + _image(plot_network(world, names[0]), "the network in two time slices")
+            + listing(world)
+        )
+    for result in results:
+        yield f"<h2>{escape(result.utility)}</h2>"
+        yield from _belief(acted.agents[result.utility], acted.world, result.utility, learned=False) if acted else ()
+        yield from _audit(result)
+
+
+def _claims(claims: Sequence[Any]) -> Iterator[str]:
+    statuses, counts = np.unique([claim.status for claim in claims], return_counts=True)
+    tally = "; ".join(f"{status}: {count}" for status, count in zip(statuses, counts, strict=True))
+    yield f'<p class="verdict">Of {len(claims)} claims, {escape(tally)}.</p>'
+    yield table(["section", "claim", "paper", "measured", "status"], map(astuple, claims))
+
+
+def write_report(result: Any, path: PathLike, *, world: Model | None = None, title: str = "Report") -> None:
+    """Write a page for the result of `run`, of `audit` (one or a list; pass its `world` for the figures), or of `check_paper`."""
+    items = [result] if isinstance(result, Run | Audit) else list(result)
+    body = (
+        _run(items[0])
+        if isinstance(items[0], Run)
+        else _audits(items, world)
+        if isinstance(items[0], Audit)
+        else _claims(items)
+    )
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    head = f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{policy}"><meta name="viewport" content="width=device-width">'
+    page = f'<!doctype html>\n<html lang="en"><head>{head}<title>{escape(title)}</title><style>{_STYLE}</style></head><body>'
+    text = "\n".join([page, f"<h1>{escape(title)}</h1>", *body, "</body></html>\n"])
+    with replacing(path) as file:
+        file.write(text.encode(errors="replace").decode())
