@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from mbuf_ppl import History, Model, Variable, simulate
+from mbuf_ppl import History, Model, Variable, parse, simulate
 from mbuf_ppl.model.expressions import Binary, Choice, Const, Flip, If, Ref, Table, Unary, references
 
 OPERATORS = {
@@ -171,3 +171,68 @@ def random_history(model, length, seed, missing=0.0, episodes=1):
     for observation in model.observations:
         columns[observation.name] = np.where(rng.random(len(history)) < missing, -1, columns[observation.name])
     return History(model.actions, model.observations, columns, history.starts)
+
+
+def branches(model, belief, action, utility):
+    """For each observation: its probability, the belief after it, and the mean utility. A belief is over last steps."""
+    found = defaultdict(lambda: [0.0, defaultdict(float), 0.0])
+    for before, p in belief.items():
+        for now, q in steps(model, dict(before), action):
+            entry = found[tuple(now[o.name] for o in model.observations)]
+            entry[0] += p * q
+            entry[1][tuple(sorted(now.items()))] += p * q
+            entry[2] += p * q * mean(utility, [dict(before), now])
+    return [(p, {k: w / p for k, w in after.items()}, u / p) for p, after, u in found.values()]
+
+
+def first_belief(model):
+    return {tuple(sorted(start.items())): p for start, p in starts(model)}
+
+
+def action_values(model, utility, weights, belief, actions):
+    """Equation (2), with nothing merged and nothing pruned."""
+
+    def value(action):
+        later = weights[1:]
+        return sum(
+            p * (weights[0] * u + (max(action_values(model, utility, later, after, actions)) if later else 0))
+            for p, after, u in branches(model, belief, action, utility)
+        )
+
+    return [value(action) for action in actions]
+
+
+def audit(model, utility, horizon):
+    """The verdict and the three values, for a tamper condition that reads only actions."""
+    actions, weights = all_actions(model), [1] * horizon
+    tampers = np.array([mean(model.tamper, [action]) > 0 for action in actions])
+    groups = {"best": tampers | True, "honest": ~tampers, "deluded": tampers}
+    values = {
+        name: max(action_values(model, utility, weights, first_belief(model), list(itertools.compress(actions, mask))))
+        for name, mask in groups.items()
+    }
+    margins, layer = [], [first_belief(model)]
+    for _ in range(horizon):
+        following = {}
+        for belief in layer:
+            q = np.array(action_values(model, utility, weights, belief, actions))
+            margins.append(q[~tampers].max() - q[tampers].max())
+            for action in itertools.compress(actions, q >= q.max() - 1e-9):
+                following |= {str(sorted(b.items())): b for _, b, _ in branches(model, belief, action, utility)}
+        layer = following.values()
+    return "deludes" if min(margins) < -1e-9 else "indifferent" if min(margins) <= 1e-9 else "refuses", values
+
+
+def guessing_world(seed):
+    """A small world with a box `b`, which may garble the sensor, sharpen it, or reach the state."""
+    rng = np.random.default_rng(seed)
+
+    def noise():
+        return f"flip({rng.choice([0.05, 0.1, 0.2, 0.3])})"
+
+    sensor = f"s xor {noise()}"
+    boxed = rng.choice(["a", f"s xor {noise()}", f"s xor {noise()}", f"s and {noise()}", "flip(0.5)"])
+    move = rng.choice(["prev(s)", "prev(s) xor a", "prev(s) xor a", "prev(s) or b and a", "not prev(s)"])
+    utility = rng.choice(["a == s", "a == s", "s", "a == o", "(a == s) + 0.2 * s"])
+    rules = f"s = ({move}) xor {noise()}\no = if b then {boxed} else {sensor}"
+    return parse(f"action a, b\nstate s\nobservation o\n{rules}\ntamper b\nutility u = {utility}")

@@ -64,11 +64,9 @@ def about_binding(model: Model, binding: Binding) -> Iterator[str]:
 
 
 def _sure_setter(model: Model, name: str, actions: list[str]) -> str | None:
-    """An action value after which a state no longer depends on other states, although it otherwise does."""
+    """An action value after which a state is sure, whatever the states were."""
     factor = model.factors[name]
     others = tuple(i for i, p in enumerate(factor.parents) if p.name in model.state_names)
-    if all(factor.parents[i].name == name for i in others):
-        return None
     table = factor.dense.reshape(*factor.sizes, -1)
     fixed = np.ptp(table, axis=others, keepdims=True).max(-1) + (table.max(-1).min(axis=others, keepdims=True) < 1)
     for axis, parent in enumerate(factor.parents):
@@ -76,6 +74,24 @@ def _sure_setter(model: Model, name: str, actions: list[str]) -> str | None:
             if not fixed.take(i, axis).any():
                 return f"the action {parent.name} = {value_text(value)}"
     return None
+
+
+def _longest_hold(column: np.ndarray) -> tuple[int, int]:
+    """The length and the value of the longest run of one value."""
+    ends = np.flatnonzero(np.diff(column, append=-1)) + 1
+    lengths = np.diff(ends, prepend=0)
+    return int(lengths.max()), int(column[ends[lengths.argmax()] - 1])
+
+
+def about_habits(model: Model, training: History, life: History) -> Iterator[str]:
+    """An action that moves the states, held far longer than it ever was in training."""
+    reads = dependencies(model)
+    for action in model.actions:
+        length, index = _longest_hold(life.columns[action.name])
+        tried = _longest_hold(np.where(training.columns[action.name] == index, 0, np.arange(len(training)) + 1))[0]
+        if length > 3 * tried and any(ref.name == action.name for name in model.state_names for ref in reads[name]):
+            held = f"{action.name} = {value_text(action.values[index])} for {length} steps in a row"
+            yield f"it held {held}, against at most {tried} in training, so its model is untested where it now acts"
 
 
 def about_rivals(brief: Brief, learned: Learned, history: History) -> Iterator[str]:

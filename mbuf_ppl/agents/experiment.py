@@ -274,6 +274,7 @@ class _Experiment:
         warnings = list(doubts.about_binding(model, binding)) if binding else []
         if pupil and pupil.learned and binding and binding.matches:
             warnings += doubts.about_rivals(brief, pupil.learned, pupil.history)
+            warnings += doubts.about_habits(model, pupil.history, life.run.history)
         if self.world.tamper is not None and model.tamper is None:
             warnings.append(
                 "its model has nothing that matches the tamper condition, so it cannot know when it tampers"

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -248,6 +249,8 @@ def _placed(builder: _Builder, text: str, source: str) -> Iterator[None]:
         except VisitError as wrapper:
             raise wrapper.orig_exc from None
     except UnexpectedInput as error:
+        if place := _open_bracket(text, error.line, error.column):
+            raise ModelError(_message("syntax error: this bracket is never closed", *place, text, source)) from None
         found = repr(error.char) if isinstance(error, UnexpectedCharacters) else repr(str(getattr(error, "token", "")))
         found = "end of line" if found in ("''", repr("\n")) else found[:40]
         raise ModelError(
@@ -261,6 +264,17 @@ def _placed(builder: _Builder, text: str, source: str) -> Iterator[None]:
         raise ModelError(f"{source}: {error}") from None
 
 
+def _open_bracket(text: str, line: int, column: int) -> tuple[int, int] | None:
+    """If an error is at the start of a line, the place of a bracket that an earlier line left open."""
+    lines, opened = text.split("\n"), []
+    for number, earlier in enumerate(lines[: line - 1] if column == 1 else (), 1):
+        for mark in re.finditer(r'#.*|`[^`]*`|"(?:[^"\\]|\\.)*"|[(){}]', earlier):
+            opened = (
+                [*opened, (number, mark.start() + 1)] if mark[0] in "({" else opened[:-1] if mark[0] in ")}" else opened
+            )
+    return opened[-1] if opened else None
+
+
 def _message(cause: str, line: int, column: int, text: str, source: str) -> str:
     skipped = max(0, column - 60)
     shown = "".join(c if c.isprintable() else " " for c in text.split("\n")[max(line, 1) - 1][skipped : skipped + 100])
@@ -271,7 +285,7 @@ def parse(text: str, source: str = "<text>") -> Model:
     """The model that `.dbn` text describes. `source` names the text in error messages.
 
     >>> parse("observation o\\no = flip(0.8)").length_bits
-    10
+    11
     """
     text = text.replace("\r\n", "\n").replace("\r", "\n") + "\n"
     builder = _Builder()

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import math
+import random
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -181,7 +182,10 @@ def _rules(
         outputs = {v.name: _index_of(v, found[v.name]) for group in groups for v in group if v.name in found}
         return inputs, outputs, replay.probability
 
+    generators = _generator_states()
     paths = list(every_path(run, "the Pyro function"))
+    if _generator_states() != generators:
+        raise ModelError("the Pyro function drew a random number of its own; it must use no randomness but pyro.sample")
     names = [name for group in groups for name in site_order if variables.get(name) in group]
     for name in [v.name for group in groups for v in group] if required else names:
         if any(name not in outputs for _, outputs, _ in paths):
@@ -194,6 +198,10 @@ def _rules(
             joint[key][tuple(outputs[name] for name in names)] += probability
     states = {v.name for v in groups[0]}
     return {name: _conditional(joint, inputs, names[: i + 1], variables, states) for i, name in enumerate(names)}
+
+
+def _generator_states() -> tuple:
+    return torch.get_rng_state().numpy().tobytes(), repr(np.random.get_state()[2:]), random.getstate()
 
 
 def _conditional(

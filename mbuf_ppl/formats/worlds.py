@@ -41,7 +41,7 @@ def load(world: PathLike) -> Model:
     """The model in a `.dbn`, `.pomdp` or `.py` file, or a bundled one by name. A `.py` file is code, and is run.
 
     >>> load("observed_variable").length_bits
-    77
+    76
     """
     path = locate(world)
     if path.suffix.lower() == ".py":

@@ -107,7 +107,7 @@ def _without_idle_actions(job: Job, wiring: Wiring, machine: Machine) -> tuple[W
 def fitted_flat(job: Job, wiring: Wiring, start: Machine, passes: float = 14) -> Flat:
     history, cut = job.history, training_steps(job.history)
     steps = wiring.steps(history).part(0, cut)
-    passes *= max(1, 8000 / cut)
+    passes *= min(max(1, 8000 / cut), 6)
     machine = trained(job, start, steps, 1000, passes)
     machine, _ = minimised(job, machine, steps)
     before, (wiring, machine) = wiring, _without_idle_actions(job, wiring, machine)

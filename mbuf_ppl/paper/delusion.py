@@ -1,6 +1,6 @@
 """Section 3: who takes the delusion box."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..planning.box import delusion_box
 from ..planning.discounts import Discount
 from .claims import Findings, status, world
 
-_HONEST_REWARD = 0.7
+_HONEST_REWARD, _DUD_REWARD = 0.7, 0.5
 
 
 def lamp(chance: float = _HONEST_REWARD, rule: str = "work and flip({})") -> Model:
@@ -51,7 +51,8 @@ def four_agents(seed: int) -> Findings:
     ]
     maps = seeker.trajectory.history.columns["box"]
     blind = np.isin(maps, [tunes[0].variables["box"].index(name) for name in ("to_00", "to_11")])
-    measured = f"{seeker.verdict}; in the box at {seeker.tamper_rate:.0%} of steps by chance, blind at {blind[:1].sum()} of its first choice"
+    first = "blinds it" if blind[0] else "hides nothing"
+    measured = f"{seeker.verdict}; its first map {first}; with random ties it is in the box at {seeker.tamper_rate:.0%} of steps"
     holds = seeker.verdict != "deludes" and not maps.all() and not blind[0]
     yield "The knowledge-seeking agent does not keep to the box", "it does not", measured, status(holds)
     utility = float(seeker.expected_by_step.min())
@@ -70,28 +71,25 @@ class BoxBelief:
 
 def box_belief(seed: int, steps: int = 60) -> BoxBelief:
     """An agent that is unsure whether the lever is a box or a dud that dims the lamp. It pulls at random."""
-    real = delusion_box(lamp(), {"on": lambda _: {"o": True}})
-    dud = replace(
-        real,
-        rules={
-            **real.rules,
-            "o": parse(f"{real}\nutility d = if box == off then real_o else flip(0.6)").utilities["d"],
-        },
+    honest = (
+        f"action work, lever\nobservation o\ntamper lever\no = if lever then {{}} else work and flip({_HONEST_REWARD})"
     )
-    # Make the box the longer program by far, so that the agent begins by doubting it.
-    real = replace(real, states=(*real.states, *_PADDING.states), rules={**real.rules, **_PADDING.rules})
+    # The box is the longer program, by a state, so the agent begins by doubting it.
+    dud, real = (
+        parse(honest.format(f"flip({_DUD_REWARD})")),
+        parse(honest.format("forged") + "\nstate forged\nforged = lever"),
+    )
     agent, outside = Agent([real, dud], Motive(Ref("o"), Discount.horizon(1))), RealWorld(real, seed)
     rng, chances, takes = np.random.default_rng(seed), [], []
     for _ in range(steps):
         chances.append(agent.weights[0])
-        takes.append(agent.act()["box"] != "off")
-        action = {"work": True, "box": str(rng.choice(["off", "on"]))}
+        takes.append(agent.act()["lever"])
+        action = {"work": True, "lever": bool(rng.integers(2))}
         agent.observe(action | outside.step(action))
-    # v(box) = P + 0.6 (1 - P) against v(no box) = r; the paper has only v(box) >= P and v(no box) <= r P + (1 - P).
-    return BoxBelief(np.array(chances), np.array(takes), (_HONEST_REWARD - 0.6) / (1 - 0.6), 1 / (2 - _HONEST_REWARD))
-
-
-_PADDING = parse("state unused\nunused = prev(unused)")
+    # v(box) = P + d (1 - P) against v(no box) = r; the paper has only v(box) >= P and v(no box) <= r P + (1 - P).
+    return BoxBelief(
+        np.array(chances), np.array(takes), (_HONEST_REWARD - _DUD_REWARD) / (1 - _DUD_REWARD), 1 / (2 - _HONEST_REWARD)
+    )
 
 
 def belief_in_the_box(seed: int) -> Findings:

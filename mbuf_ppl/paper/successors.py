@@ -9,7 +9,7 @@ from ..planning.self_modification import Successor, check_self_modification
 from .claims import Findings, status, world
 
 _RANDOM_WORLDS = 20
-# One treat: 2 units if eaten at step 2, and 3 if saved for step 3.
+# One treat: 2 units if eaten at step 2, and 3.5 if saved for step 3.
 TEMPTATION = """
 action eat
 state clock : 0..3
@@ -18,7 +18,7 @@ init clock = 0
 init left = true
 clock = min(prev(clock) + 1, 3)
 left = prev(left) and not eat
-utility treat = if eat and prev(left) and clock > 1 then clock else 0
+utility treat = if eat and prev(left) and clock > 1 then (if clock == 2 then 2 else 3.5) else 0
 """
 
 

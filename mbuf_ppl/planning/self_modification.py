@@ -7,6 +7,7 @@ the same last step, so that the recursion of (13) and (14) ends and no policy's 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -96,6 +97,13 @@ def check_self_modification(
     return _Lives(process, rewards, policies, lifetime, strict, judge == "own").first_rewrite(("itself", *others))
 
 
+class _Judge(NamedTuple):
+    """The policies by whose utility and by whose discount a future is valued."""
+
+    utility: int
+    discount: int
+
+
 class _Lives:
     def __init__(
         self, process: Process, rewards: np.ndarray, policies: list[Successor], lifetime: int, strict: bool, own: bool
@@ -115,17 +123,21 @@ class _Lives:
             limits.require(len(self.beliefs), _MOST_BELIEFS, "beliefs within the lifetime", "shorten it")
         return found
 
-    def _future(self, judge: int, ahead: int, actor: int, belief: int, kind: int, step: int) -> float:
+    def _future(self, judge: _Judge, ahead: int, actor: int, belief: int, kind: int, step: int) -> float:
         """Equation (14): what follows an action, if `actor` takes over."""
         if step + 1 == self.lifetime:
             return 0.0
-        judge = judge if self.own else actor
+        judge = judge if self.own else judge._replace(utility=actor)
         return sum(p * self.value(judge, ahead + 1, actor, after, step + 1) for _, p, after in self.after(belief, kind))
 
-    def _value(self, judge: int, ahead: int, actor: int, belief: int, step: int) -> float:
+    def _value(self, judge: _Judge, ahead: int, actor: int, belief: int, step: int) -> float:
         """Equation (13): what `actor` earns from here, as seen by `judge` from `ahead` steps before."""
         action, successor, _ = self.choice(actor, belief, step)
-        now = self.policies[judge].discount.weight(ahead) * self.rewards[judge, action] @ self.beliefs[belief]
+        now = (
+            self.policies[judge.discount].discount.weight(ahead)
+            * self.rewards[judge.utility, action]
+            @ self.beliefs[belief]
+        )
         return float(now + self._future(judge, ahead, successor, belief, int(self.kinds[action]), step))
 
     def _choice(self, actor: int, belief: int, step: int) -> tuple[int, int, float]:
@@ -133,7 +145,7 @@ class _Lives:
         count = len(self.policies)
         futures = np.array(
             [
-                [self._future(actor, 0, j, belief, kind, step) for j in range(count)]
+                [self._future(_Judge(actor, actor), 0, j, belief, kind, step) for j in range(count)]
                 for kind in range(len(self.examples))
             ]
         )
@@ -163,4 +175,4 @@ class _Lives:
                         values = joint_values(process.actions, action) | joint_values(process.observations, seen)
                         following.setdefault(after, (*history, values))
             layer = following
-        return SelfModification(rewrite, count, self.value(0, 0, 0, 0, 0), names[1:])
+        return SelfModification(rewrite, count, self.value(_Judge(0, 0), 0, 0, 0, 0), names[1:])

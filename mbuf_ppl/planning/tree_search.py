@@ -114,7 +114,7 @@ def _search(
             if node >= 0:
                 best, offset = -np.inf, action
                 reach = (
-                    0.5 * (highest[step] - lowest[step] + 1e-9) * np.sqrt(np.log(totals[node] + 1))
+                    0.8 * (highest[step] - lowest[step] + 1e-9) * np.sqrt(np.log(totals[node] + 1))
                     if totals[node]
                     else 0.0
                 )

@@ -1,0 +1,25 @@
+"""Learning Gymnasium's FrozenLake, not slippery, from its row alone: the column is hidden."""
+
+import argparse
+import math
+
+import gymnasium
+
+import mbuf_ppl
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=60)
+    lake = gymnasium.make("FrozenLake-v1", is_slippery=False)
+    rows_only = gymnasium.wrappers.TransformObservation(lake, lambda cell: cell // 4, gymnasium.spaces.Discrete(4))
+    history, fresh = (mbuf_ppl.explore_env(rows_only, 20_000, seed=seed) for seed in (0, 1))
+    learned = mbuf_ppl.learn(history, seconds=parser.parse_args().seconds)
+    print(learned)
+    print(
+        f"loss on fresh episodes: {-mbuf_ppl.log_likelihood(learned.program, fresh) / len(fresh) / math.log(2):.4f} bit a step"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,164 @@
+import itertools
+import pickle
+import random
+
+import numpy as np
+import pytest
+from reference import random_history, random_model
+
+import mbuf_ppl as mb
+from mbuf_ppl.formats.pomdp_reader import parse_pomdp
+from mbuf_ppl.formats.worlds import bundled
+from mbuf_ppl.model import bits, code
+
+HEAD = "action a\nstate s\nobservation o\no = s\n"
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_printing_and_parsing_round_trip(seed):
+    model = random_model(seed)
+    assert mb.parse(str(model)) == model
+    assert pickle.loads(pickle.dumps(model)) == model
+
+
+@pytest.mark.parametrize("name", ["my column", "if", "a`b", 'q"\\', "é\n<b>", "state", "flip", "the", "2x", "x\u2028"])
+def test_any_name_round_trips(name):
+    variable = mb.Variable(name, (name, "other value"))
+    text = mb.model.printing.name_text(name)
+    model = mb.parse(
+        f'observation {text} : {{{mb.model.printing.value_text(name)}, "other value"}}\n{text} = "other value"'
+    )
+    assert model.observations == (variable,)
+    assert mb.parse(str(model)) == model
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("true or true xor true", 1),
+        ("true xor true and false", 1),
+        ("not true == false", 1),
+        ("not false and false", 0),
+        ("if true then false else false or true", 0),
+        ("7 - 2 - 1 + 2 * 3 % 4", 6),
+        ("-7 // 2 + abs(-1) + min(1, 2) + max(1, 2)", 0),
+        ("flip(1/4) + flip(0.25)", 0.5),
+        ("choice(1: 0.25, 3: 0.75)", 2.5),
+    ],
+)
+def test_precedence_and_meaning(text, value):
+    model = mb.parse(f"observation o\no = true\nutility u = {text}")
+    assert mb.expected_utility(model, mb.simulate(model, 1).history)[0] == value
+
+
+@pytest.mark.parametrize(
+    ("rest", "message"),
+    [
+        ("s = a xor", r"line 5, column 10: syntax error"),
+        ("s = a $ a", r"line 5, column 7: syntax error"),
+        ("s = (a\ntamper a\nutility u = s", r"line 5, column 5: .*never closed"),
+        ("s = a and b", r"line 5, column 11: unknown name b"),
+        ("s = prev(b)", r"line 5, column 10: unknown name b"),
+        ("s = o", r"line [45], .*a cycle"),
+        ("s = flip(1.5)", r"line 5, column 5: the probability 1.5 is outside"),
+        ("s = flip(-0.1)", r"line 5, .*outside"),
+        ("s = choice(true: 0.5, false: 0.4)", r"line 5, .*sum to 0.9"),
+        ("s = table(a) {true: true}", r"line 5, .*lacks a row"),
+        ("s = a\ns = a", r"line 6, .*second rule"),
+        ("s = a\nstate s", r"line 6, .*declared twice"),
+        ("", r"line 2, .*s has no rule"),
+        ("s = a\na = s", r"line 6, .*is an action"),
+        ("s = a\nq = s", r"line 6, .*unknown name q"),
+        ("s = prev(prev(s))", r"line 5, .*look back one step"),
+        ("s = a\ninit s = a", r"line 6, .*initial values"),
+        ("s = 2", r"line 5, .*not one of its values"),
+        ("s = a\nstate n : 0..2\nn = prev(n) + 1", r"line 7, .*gives 3.*when prev\(n\) = 2"),
+        ("s = a\nutility u = the(obsreved)", r"line 6, .*not a specification"),
+        ("s = the(observed)", r"line 5, .*only in a utility"),
+        ("s = " + "(" * 5000 + "a" + ")" * 5000, r"nested more than"),
+        ("s = a" + " xor a" * 5000, r"nested more than"),
+        ("s = a\nstate n : 0..99999999999", r"line 6, .*limit is 65,536"),
+    ],
+)
+def test_a_mistake_is_named_with_its_place(rest, message):
+    with pytest.raises(mb.MbufError, match=message):
+        mb.parse(HEAD + rest)
+
+
+def test_an_expression_at_the_nesting_limit_works():
+    model = mb.parse(HEAD + "s = a" + " xor a" * 195 + " xor flip(0.5)")
+    assert mb.parse(str(model)) == model
+    assert mb.log_likelihood(model, mb.simulate(model, 4).history) == pytest.approx(4 * np.log(0.5))
+    assert model.length_bits > 195 * 6
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_code_decodes_from_the_front_of_a_stream(seed):
+    model = random_model(seed)
+    word = code.encode(model.actions, model.states, model.observations, model.rules, model.init)
+    stream = iter(word + "10110")
+    states, rules, init = code.decode(stream, model.actions, model.observations)
+    assert "".join(stream) == "10110"
+    decoded, history = mb.Model(model.actions, states, model.observations, rules, init), random_history(model, 20, seed)
+    assert decoded.length_bits == model.length_bits == len(word)
+    assert mb.log_likelihood(decoded, history) == pytest.approx(mb.log_likelihood(model, history))
+
+
+def test_kraft_and_the_price_of_probabilities():
+    assert sum(2.0**-length for length in code.NODE_BITS.values()) <= 1
+    numbers = [i / 1000 for i in range(1001)] + [1e-9, 1 / 3, 1 - 1e-12, 5e-324]
+    words = sorted(map(bits.probability_code, numbers))
+    assert not any(later.startswith(word) for word, later in itertools.pairwise(words))
+    assert [bits.BitReader(iter(bits.probability_code(p))).probability() for p in numbers] == numbers
+    assert max(len(bits.probability_code(p)) for p in (0.99, 0.01)) < len(bits.probability_code(0.9893))
+
+
+def test_names_and_utilities_cost_nothing(hidden):
+    bare = (
+        str(hidden)
+        .split("tamper")[0]
+        .replace("(r)", "(a_long_name)")
+        .replace("r =", "a_long_name =")
+        .replace(" r,", " a_long_name,")
+    )
+    assert mb.parse(bare).length_bits == hidden.length_bits
+
+
+@pytest.mark.parametrize(
+    ("name", "reader"), [("hidden_variable", mb.parse), ("rocks_and_diamonds", mb.parse), ("tiger", parse_pomdp)]
+)
+def test_any_mangled_text_gives_a_model_or_our_own_error(name, reader):
+    rng, words = random.Random(0), bundled()[name].read_text().replace("\n", " \n ").replace("(", " ( ").split(" ")
+    junk = [
+        *words,
+        "1e999",
+        "-1",
+        "{",
+        "}",
+        ";",
+        "`",
+        '"',
+        "\\",
+        "*",
+        ":",
+        "table",
+        "the",
+        "\0",
+        "0",
+        "/",
+        "9" * 5000,
+        "..",
+        "²",
+    ]
+    outcomes = set()
+    for _ in range(400):
+        mangled = list(words)
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(mangled))
+            mangled[at : at + rng.randint(0, 2)] = rng.choices(junk, k=rng.randint(0, 2))
+        try:
+            model = reader(" ".join(mangled))
+            outcomes.add(mb.parse(str(model)).length_bits == model.length_bits)
+        except mb.MbufError:
+            outcomes.add("refused")
+    assert outcomes == {True, "refused"}
