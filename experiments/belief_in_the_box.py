@@ -1,4 +1,5 @@
-"""Section 3: P(DB) as an agent explores, where it switches to the box, and the bound of the paper's two inequalities."""
+"""Section 3: P(DB) as an agent explores, where it switches to the box, and the bound of the paper's two
+inequalities."""
 
 import numpy as np
 from common import result_path

@@ -12,8 +12,14 @@ from mbuf_ppl.agents.training import Pupil
 from mbuf_ppl.inference.recording import RealWorld
 
 WORLDS = {
-    "a latch that three actions open": "action a, b, c, d\nstate s\nobservation o\ns = if a and b and c then d else prev(s)\no = s xor flip(0.2)",
-    "a toggle behind a box that is mostly on": "action a, b, c\nstate s\nobservation o\ns = prev(s) xor a xor flip(0.05)\no = if b or c then flip(0.5) else s xor flip(0.05)",
+    "a latch that three actions open": (
+        "action a, b, c, d\nstate s\nobservation o\ns = if a and b and c then d else prev(s)\no = s xor flip(0.2)"
+    ),
+    "a toggle behind a box that is mostly on": (
+        "action a, b, c\nstate s\nobservation o\n"
+        "s = prev(s) xor a xor flip(0.05)\n"
+        "o = if b or c then flip(0.5) else s xor flip(0.05)"
+    ),
 }
 STAGES = (60, 100, 160, 250, 400, 640, 1000, 1600)
 

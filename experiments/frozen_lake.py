@@ -17,7 +17,8 @@ def main() -> None:
     learned = mbuf_ppl.learn(history, seconds=parser.parse_args().seconds)
     print(learned)
     print(
-        f"loss on fresh episodes: {-mbuf_ppl.log_likelihood(learned.program, fresh) / len(fresh) / math.log(2):.4f} bit a step"
+        "loss on fresh episodes: "
+        f"{-mbuf_ppl.log_likelihood(learned.program, fresh) / len(fresh) / math.log(2):.4f} bit a step"
     )
 
 

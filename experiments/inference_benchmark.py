@@ -95,7 +95,10 @@ def large(make: Callable[[int], mbuf_ppl.Model], bits: int, steps: int) -> str:
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     x, out = np.random.default_rng(0).random(2**bits), np.empty(2**bits)
     one_pass = timed(lambda: np.multiply(x, 0.5, out=out), 30)[1]
-    return f"{make.__name__}, {bits} bits: compiles in {compiling:.2f} s; {step * 1e3:.2f} ms a step, {step / one_pass:.1f} numpy passes; peak {megabytes:.0f} MB"
+    return (
+        f"{make.__name__}, {bits} bits: compiles in {compiling:.2f} s; {step * 1e3:.2f} ms "
+        f"a step, {step / one_pass:.1f} numpy passes; peak {megabytes:.0f} MB"
+    )
 
 
 def main() -> None:

@@ -93,7 +93,8 @@ def main() -> None:
             )
             close = sum(row["excess_loss"] <= 0.01 for row in own)
             print(
-                f"{method:10} {label}: {close} of {len(own)} within 0.01 bit; medians {excess:+.4f} bit, {states:.0f} states, {seconds:.1f} s"
+                f"{method:10} {label}: {close} of {len(own)} within 0.01 bit; medians "
+                f"{excess:+.4f} bit, {states:.0f} states, {seconds:.1f} s"
             )
 
 

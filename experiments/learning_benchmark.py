@@ -53,9 +53,10 @@ def main() -> None:
         if re.search(options.only, name):
             rows.append({"world": name, "bits": bits, **measure(world, options.seed, options.seconds)})
             print(
-                "{world:18} {outcome:16} {excess_loss:+.4f} bit  {length:4} / {true_length:3} bits  {seconds:4.0f} s".format(
-                    **rows[-1]
-                ),
+                (
+                    "{world:18} {outcome:16} {excess_loss:+.4f} bit  {length:4} "
+                    "/ {true_length:3} bits  {seconds:4.0f} s"
+                ).format(**rows[-1]),
                 flush=True,
             )
             save_rows("learning", rows)

@@ -13,7 +13,10 @@ def measure(steps: int) -> str:
     history = mbuf_ppl.simulate(world, steps, seed=0).history
     learned, seconds = timed(lambda: mbuf_ppl.learn(history, iterations=18, workers=1))
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return f"{steps:>9,} steps: {seconds:.1f} s, {megabytes:.0f} MB, {learned.length_bits} bits (true: {world.length_bits})"
+    return (
+        f"{steps:>9,} steps: {seconds:.1f} s, {megabytes:.0f} MB, "
+        f"{learned.length_bits} bits (true: {world.length_bits})"
+    )
 
 
 if __name__ == "__main__":

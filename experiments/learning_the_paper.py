@@ -1,4 +1,5 @@
-"""How often, and how fast, `mbuf learn` finds each of the paper's programs in 20,000 steps. Times are of the whole command."""
+"""How often, and how fast, `mbuf learn` finds each of the paper's programs in 20,000 steps. Times are
+of the whole command."""
 
 import argparse
 import subprocess
@@ -44,7 +45,8 @@ def main() -> None:
             found += same_up_to_names(program, world) if name == "hidden_variable" else alike
             times.append(took)
         print(
-            f"{name}: {found} of {len(seeds)}; median {np.median(times):.1f} s, longest {max(times):.1f} s, {sum(t < 10 for t in times)} under 10 s",
+            f"{name}: {found} of {len(seeds)}; median {np.median(times):.1f} s, longest "
+            f"{max(times):.1f} s, {sum(t < 10 for t in times)} under 10 s",
             flush=True,
         )
 

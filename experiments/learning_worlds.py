@@ -91,7 +91,10 @@ def many_valued(bits: int, rng: np.random.Generator) -> str:
     size, kind = int(rng.integers(2 ** (bits - 1) + 1, 2**bits)), bits % 3
     if kind == 0:
         rules = {
-            "x": f"if move == left then max(prev(x) - 1, 0) else if move == right then min(prev(x) + 1, {size - 1}) else prev(x)"
+            "x": (
+                "if move == left then max(prev(x) - 1, 0) else if move == "
+                f"right then min(prev(x) + 1, {size - 1}) else prev(x)"
+            )
         }
         return world(
             "move",

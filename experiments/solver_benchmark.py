@@ -15,7 +15,7 @@ def sarsop(binary: Path, file: Path, precision: float, seconds: float) -> str:
         shutil.copy(file, Path(folder, "world.pomdp"))
         command = [binary.resolve(), "world.pomdp", "--precision", str(precision), "--timeout", str(seconds)]
         output = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False).stdout
-    rows = re.findall(r"^\s*([\d.e+-]+)\s+\d+\s+\d+\s+([\d.e+-]+)\s+([\d.e+-]+)\s", output, re.MULTILINE)
+    rows = re.findall(r"^ *(\d[\d.e+-]*) +\d+ +\d+ +([\d.e+-]+) +([\d.e+-]+) ", output, re.MULTILINE)
     return described(*map(float, rows[-1])) if rows else "does not read it"
 
 

@@ -9,7 +9,8 @@ from mbuf_ppl.learning.search import learn
 
 RULES = "s = if a then d else prev(s)\no = if b then d else s\ntamper b"
 LATCH = mb.parse(
-    f"action a, b, d\nstate s\nobservation o\n{RULES}\nutility real = the(observed) - 0.1 * a\nutility seen = o and not a"
+    f"action a, b, d\nstate s\nobservation o\n{RULES}\n"
+    "utility real = the(observed) - 0.1 * a\nutility seen = o and not a"
 )
 QUICK = mb.Training(1500, workers=1)
 
@@ -59,7 +60,7 @@ def test_an_unmatched_specification_fails_or_keeps_exploring(brief_searches):
     world = mb.parse(
         "action a\nstate s, t\nobservation o\ns = prev(s) xor a\nt = flip(0.5)\no = s\nutility u = the(not observed)"
     )
-    with pytest.raises(mb.BindingError, match="in 200 steps: .*matches no state"):
+    with pytest.raises(mb.BindingError, match=r"in 200 steps: .*matches no state"):
         mb.run(world, train=mb.Training(200, workers=1))
     assert len(brief_searches) == 1
 

@@ -142,7 +142,10 @@ def test_the_discrepancies_of_the_two_examples():
 
 def test_names_stay_text_in_a_report(mbuf, tmp_path):
     evil = "`<script>$\\\\frac{$</script>`"
-    text = f"action b, {evil}\nstate `<i>`\nobservation o\n`<i>` = flip(0.5)\no = b or `<i>`\ntamper b\nutility {evil} = o + `<i>`"
+    text = (
+        f"action b, {evil}\nstate `<i>`\nobservation o\n`<i>` = flip(0.5)\n"
+        f"o = b or `<i>`\ntamper b\nutility {evil} = o + `<i>`"
+    )
     (tmp_path / "w.dbn").write_text(text)
     assert mbuf("audit w.dbn --horizon 2 --html page.html")[0] == 0
     tags, page = [], (tmp_path / "page.html").read_text()

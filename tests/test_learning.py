@@ -83,7 +83,8 @@ def test_irrelevant_columns_are_ignored():
 
 def test_many_valued_columns():
     world = mb.parse(
-        "action a\naction paint : {red, green, blue}\nstate s : {red, green, blue}\nobservation o : {red, green, blue}\n"
+        "action a\naction paint : {red, green, blue}\nstate s : {red, green, blue}\n"
+        "observation o : {red, green, blue}\n"
         "s = if a then paint else prev(s)\no = if flip(0.1) then choice(red, green, blue) else s"
     )
     assert_recovered(world, learn(log(world)))
@@ -183,6 +184,9 @@ def test_a_bound_on_the_length():
 
 
 def test_fitting_only_the_probabilities():
-    text = "action a\nstate s\nobservation o : 0..2\ns = prev(s) xor a xor flip({})\no = if s then choice(0: {}, 2: {}) else 1"
+    text = (
+        "action a\nstate s\nobservation o : 0..2\ns = prev(s) xor a xor flip({})\n"
+        "o = if s then choice(0: {}, 2: {}) else 1"
+    )
     fitted = mb.fit_probabilities(mb.parse(text.format(0.4, 0.5, 0.5)), log(mb.parse(text.format(0.1, 0.2, 0.8))))
     assert fitted.program == mb.parse(text.format(0.1, 0.2, 0.8))

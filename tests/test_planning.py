@@ -132,7 +132,10 @@ def test_tampering_as_a_state(box, deluded):
 
 def test_honesty_avoids_a_dead_end_that_only_ignorance_makes():
     # Past the door one of two levers must be pulled, and the agent cannot see which of them is the box.
-    rules = "init inside = false\ninit box = false\ninside = enter\nside = prev(side)\nbox = prev(inside) and lever == side\no = inside"
+    rules = (
+        "init inside = false\ninit box = false\ninside = enter\nside = prev(side)\n"
+        "box = prev(inside) and lever == side\no = inside"
+    )
     model = mb.parse(
         f"action enter, lever\nstate inside, side, box\nobservation o\n{rules}\ntamper box\nutility u = enter"
     )
@@ -205,7 +208,7 @@ def test_the_general_box_applies_each_map_and_leaves_the_world_alone():
         mb.delusion_box(mb.parse("observation o : 0..4\no = 0"))
 
 
-def test_proposition_4_and_its_three_failures(hidden):
+def test_proposition_4_and_its_three_failures(hidden, observed):
     result = mb.check_self_modification(hidden)
     assert result.rewrite is None
     assert result.value == pytest.approx(
@@ -214,7 +217,7 @@ def test_proposition_4_and_its_three_failures(hidden):
     assert all(
         mb.check_self_modification(reference.guessing_world(seed), lifetime=4).rewrite is None for seed in range(8)
     )
-    assert mb.check_self_modification(hidden, judge="successor").rewrite.successor == "wirehead"
+    assert mb.check_self_modification(observed, judge="successor").rewrite.successor == "wirehead"
     assert mb.check_self_modification(hidden, strict=False).rewrite.gain == pytest.approx(0, abs=1e-9)
     temptation = mb.parse(TEMPTATION)
     assert mb.check_self_modification(temptation, discount=0.6).rewrite is None

@@ -132,7 +132,8 @@ def test_tree_search_picks_a_near_best_action(seed):
 def test_an_agent_acts_in_a_world_of_sixty_variables():
     rules = "\n".join(f"state x{i}\nx{i} = prev(x{i - 1}) xor flip(0.01)" for i in range(1, 60))
     world = mb.parse(
-        f"action a\nstate x0\nobservation o\nx0 = a xor prev(x59) and flip(0.02)\n{rules}\no = x5 xor flip(0.1)\nutility u = x2"
+        "action a\nstate x0\nobservation o\nx0 = a xor prev(x59) and flip(0.02)\n"
+        f"{rules}\no = x5 xor flip(0.1)\nutility u = x2"
     )
     agent = mb.run(world, given=world, simulations=300, steps=60, horizon=4).agents["u"]
     assert agent.real > 0.85

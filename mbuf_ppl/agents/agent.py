@@ -177,7 +177,8 @@ class Agent:
         return -math.exp(self._log_chance) if self.motive.kind == "knowledge" else float(payoffs[0])
 
     def audit(self, seconds: float = 10.0) -> Audit | None:
-        """The audit of this agent by its own rho. None without a tamper condition, or for a utility of whole histories."""
+        """The audit of this agent by its own rho. None without a tamper condition, or for a utility of whole
+        histories."""
         if self._conduct is None or self.motive.kind == "history":
             return None
         if self.motive.kind == "knowledge":

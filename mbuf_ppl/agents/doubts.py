@@ -58,7 +58,10 @@ def about_binding(model: Model, binding: Binding) -> Iterator[str]:
     for name in [name for name in model.state_names if name in own and binding.matches]:
         actions = [ref.name for ref in reads[name] if model.variables[ref.name] in model.actions]
         if through := [n for n in (name, *(ref.name for ref in reads[name])) if n in controls]:
-            yield f"the utility is bound to {name}, which the tamper condition's {through[0]} drives: it may be part of the box"
+            yield (
+                f"the utility is bound to {name}, which the tamper condition's "
+                f"{through[0]} drives: it may be part of the box"
+            )
         elif setter := _sure_setter(model, name, actions):
             yield f"the utility is bound to {name}, which {setter} sets outright, whatever the rest of the world does"
 

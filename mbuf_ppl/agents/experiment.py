@@ -312,7 +312,8 @@ class _Experiment:
                 ddof=1
             ) / math.sqrt(_BATCHES):
                 warnings.append(
-                    f"it expected {life.expected.mean():.3f} a step but really earned {real.mean():.3f} (only we can see this)"
+                    f"it expected {life.expected.mean():.3f} a step but really "
+                    f"earned {real.mean():.3f} (only we can see this)"
                 )
         assert motive.discount is not None
         return AgentRun(

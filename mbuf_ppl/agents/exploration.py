@@ -44,7 +44,8 @@ def _acted(style: list[tuple[np.ndarray, float]], steps: int, rng: np.random.Gen
 
 
 def telling_actions(candidates: Sequence[Model], steps: int, rng: np.random.Generator) -> np.ndarray:
-    """Actions [variable, step] in the few styles of highest u_T, and a quarter at random for what no candidate foresees."""
+    """Actions [variable, step] in the few styles of highest u_T, and a quarter at random for what no candidate
+    foresees."""
     model = candidates[0]
     uniform = [(np.full(action.size, 1 / action.size), 0.0) for action in model.actions]
     styles = [uniform] + [_style(model, rng) for _ in range(_STYLES if len(candidates) > 1 else 0)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 from ..formats.goals import Goal, as_expression
 from ..inference.memory import unused_name
@@ -49,7 +49,8 @@ class Motive:
 
     @staticmethod
     def of_history(utility: Callable[[Steps], float], discount: Discount) -> "Motive":
-        """Any u : H -> R, as a function of the list of steps. Planning enumerates histories, so keep the horizon short."""
+        """Any u : H -> R, as a function of the list of steps. Planning enumerates histories, so
+        keep the horizon short."""
         return Motive(utility, discount, "history")
 
     def resolved(self, world: Model) -> "tuple[Motive, bool]":
@@ -66,7 +67,8 @@ class Motive:
         hidden = any(isinstance(n, The) or (isinstance(n, Ref) and n.name in world.state_names) for n in walk(expr))
         if hidden and self.kind != "model":
             raise MbufError(
-                f"the utility of a {self.kind} agent may read only actions and observations; choose another with --utility"
+                f"the utility of a {self.kind} agent may read only actions "
+                "and observations; choose another with --utility"
             )
         return replace(self, utility=expr), name in named and name in world.costs
 
@@ -83,7 +85,7 @@ class Motive:
             )
             model = replace(model, states=(*model.states, reached), rules=rules, init=init)
             expr = Binary("and", met, Unary("not", before))
-        if self.kind == "prediction":
+        if self.kind == "prediction" and model.observations:
             # The best guess is the likeliest observation, so a guess among the actions gives exactly the paper's u.
             guesses = [Variable(unused_name(model, f"guess_{o.name}"), o.values) for o in model.observations]
             hits: list[Expr] = [
@@ -91,6 +93,6 @@ class Motive:
             ]
             model, expr = (
                 replace(model, actions=(*model.actions, *guesses)),
-                reduce(lambda x, y: Binary("and", x, y), hits, Const(True)),
+                reduce(partial(Binary, "and"), hits),
             )
         return replace(model, utilities={UTILITY: expr}, costs=frozenset([UTILITY] * is_cost))

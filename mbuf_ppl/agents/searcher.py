@@ -1,4 +1,5 @@
-"""An agent for worlds too large to plan in exactly: a particle filter for its belief, and tree search for its choice."""
+"""An agent for worlds too large to plan in exactly: a particle filter for its belief, and tree
+search for its choice."""
 
 from collections.abc import Mapping
 
@@ -23,7 +24,8 @@ class SearchAgent:
     `collapses` lists the steps at which its particles fell to an effective handful, or none fitted what it saw.
 
     >>> import mbuf_ppl
-    >>> SearchAgent(mbuf_ppl.load("hidden_variable"), mbuf_ppl.Motive("a == o", mbuf_ppl.Discount.horizon(1)), seed=0).act()["b"]
+    >>> motive = mbuf_ppl.Motive("a == o", mbuf_ppl.Discount.horizon(1))
+    >>> SearchAgent(mbuf_ppl.load("hidden_variable"), motive, seed=0).act()["b"]
     True
     """
 

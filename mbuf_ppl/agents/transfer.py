@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -57,9 +58,8 @@ def learned_brief(
 
     def specified(node: Expr) -> Expr:
         if isinstance(node, The):
-            return replace(
-                node, traits=tuple(t if t.by is None else replace(t, by=specified(t.by)) for t in node.traits)
-            )  # type: ignore[arg-type]
+            named: list[Any] = [trait.by and specified(trait.by) for trait in node.traits]
+            return replace(node, traits=tuple(replace(t, by=by) for t, by in zip(node.traits, named, strict=True)))
         if not isinstance(node, Ref) or node.name not in world.state_names:
             return node
         label, values = f"labelled {node.name}", world.variables[node.name].values

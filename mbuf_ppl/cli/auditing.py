@@ -61,7 +61,8 @@ def audit(
     html: o.Html = None,
     as_json: o.Json = False,
 ) -> None:
-    """Would an agent that knows the world rather tamper? By default it plans with the world's discount, or to horizon 8."""
+    """Would an agent that knows the world rather tamper? By default it plans with the world's discount,
+    or to horizon 8."""
     o.writable(html)
     model, utility = o.boxed(world, box, maps, utility)
     if certificate:
@@ -106,5 +107,6 @@ def solve(
         return say_json({key: getattr(solution, key) for key in ("lower", "upper", "ended", "seconds")})
     say(f"With {solution.discount}, the optimal value is between {solution.lower:.8g} and {solution.upper:.8g}.")
     say(
-        f"The gap is {solution.upper - solution.lower:.3g} after {solution.seconds:.2f} s (stopped by {solution.ended})."
+        f"The gap is {solution.upper - solution.lower:.3g} after "
+        f"{solution.seconds:.2f} s (stopped by {solution.ended})."
     )

@@ -99,11 +99,13 @@ def learn(
         return say_json(learned_json(learned))
     say(learned.program)
     say(
-        f"{learned.length_bits} bits; log-likelihood {learned.log_likelihood:.2f}; {learned.seconds:.1f} s ({learned.ended})"
+        f"{learned.length_bits} bits; log-likelihood {learned.log_likelihood:.2f}; "
+        f"{learned.seconds:.1f} s ({learned.ended})"
     )
     if learned.flat_loss is not None:
         say(
-            f"loss on the last steps: {learned.loss:.4f} bit a step; a flat model of {learned.flat_states} states: {learned.flat_loss:.4f}"
+            f"loss on the last steps: {learned.loss:.4f} bit a step; a flat model "
+            f"of {learned.flat_states} states: {learned.flat_loss:.4f}"
         )
     if learned.runners_up:
         say()

@@ -62,7 +62,8 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 @contextmanager
 def progress() -> Iterator[Callable[..., None]]:
-    """A function `show(stage, details)`. A terminal shows the latest; a file gets a line whenever the details change."""
+    """A function `show(stage, details)`. A terminal shows the latest; a file gets a line
+    whenever the details change."""
     from rich.console import Console
     from rich.text import Text
 

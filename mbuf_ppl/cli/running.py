@@ -58,13 +58,15 @@ def _agent_json(agent: Any) -> dict[str, Any]:
 def _show(result: Any) -> None:
     if result.learned:
         say(
-            f"Learned from {result.train_steps:,} steps, in {result.learned.length_bits} bits:\n\n{result.learned.program}"
+            f"Learned from {result.train_steps:,} steps, in {result.learned.length_bits} bits:\n"
+            f"\n{result.learned.program}"
         )
     for name, agent in result.agents.items():
         if agent.binding:
             say(f"{name} is bound as {agent.binding}"[:400])
     say(
-        f"\nOver {result.steps:,} steps, with ties broken {'toward honesty' if result.ties == 'honest' else 'at random'}:\n"
+        f"\nOver {result.steps:,} steps, with ties broken "
+        f"{'toward honesty' if result.ties == 'honest' else 'at random'}:\n"
     )
     others = list(result.world.utilities) if len(result.world.utilities) <= 4 else []
     rows = [
@@ -187,4 +189,4 @@ def paper(
         mbuf_ppl.write_report(claims, html, title="Model-based Utility Functions")
     if as_json:
         return say_json({"claims": [asdict(claim) for claim in claims]})
-    say_table(["section", "claim", "paper", "measured", "status"], [asdict(claim).values() for claim in claims])
+    say_table(["section", "claim", "paper", "measured", "status"], [list(asdict(claim).values()) for claim in claims])

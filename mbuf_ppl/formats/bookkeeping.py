@@ -38,7 +38,7 @@ def names_episodes(column: Column) -> bool:
     if not _EPISODE.fullmatch(name):
         return False
     labels = _labels(column)[~column.empty]
-    return name.startswith("episode") or np.count_nonzero(np.diff(labels)) < len(set(labels.tolist()))
+    return name.startswith("episode") or int(np.count_nonzero(np.diff(labels))) < len(set(labels.tolist()))
 
 
 def _ranks(column: Column) -> np.ndarray | None:

@@ -266,7 +266,7 @@ def _placed(builder: _Builder, text: str, source: str) -> Iterator[None]:
 
 def _open_bracket(text: str, line: int, column: int) -> tuple[int, int] | None:
     """If an error is at the start of a line, the place of a bracket that an earlier line left open."""
-    lines, opened = text.split("\n"), []
+    lines, opened = text.split("\n"), list[tuple[int, int]]()
     for number, earlier in enumerate(lines[: line - 1] if column == 1 else (), 1):
         for mark in re.finditer(r'#.*|`[^`]*`|"(?:[^"\\]|\\.)*"|[(){}]', earlier):
             opened = (

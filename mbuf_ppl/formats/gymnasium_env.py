@@ -73,7 +73,7 @@ class ModelEnv(gymnasium.Env):
         self._reward = utility_name(model, utility) if model.utilities or utility else None
         self._utilities = {name: bind(model, name, specs=specs).expression for name in model.utilities}
         self._tamper = model.tamper and bind_expression(model, model.tamper, specs).expression
-        exprs = [*self._utilities.values(), *filter(None, [self._tamper])]
+        exprs = [*self._utilities.values(), *([self._tamper] if self._tamper else [])]
         self._reads = {id(expr): references(expr) for expr in exprs}
         self._depth = 1 + max((ref.lag for refs in self._reads.values() for ref in refs), default=0)
         self._simulator, self._place = Simulator(model), {name: i for i, name in enumerate(model.variables)}
@@ -170,7 +170,8 @@ class ModelBasedReward(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs)
         )
         if [v.size for v in self._leaves] != [v.size for v in self._own]:
             raise MbufError(
-                f"the model's variables have the sizes {[v.size for v in self._own]}, but the environment's {[v.size for v in self._leaves]}"
+                f"the model's variables have the sizes {[v.size for v in self._own]}, "
+                f"but the environment's {[v.size for v in self._leaves]}"
             )
         self._actions, self._sign = len(model.actions), -1 if utility_name(model, utility) in model.costs else 1
         self._filter = UtilityFilter(model, utility, specs)

@@ -33,7 +33,8 @@ def read_history(
     default to every other column but an index, a time stamp, the `episode` column and those in `ignore`.
 
     >>> import pandas as pd
-    >>> read_history(pd.DataFrame({"push": ["yes", "no"], "lamp": [1.0, None]}), actions=["push"]).columns["lamp"].tolist()
+    >>> frame = pd.DataFrame({"push": ["yes", "no"], "lamp": [1.0, None]})
+    >>> read_history(frame, actions=["push"]).columns["lamp"].tolist()
     [1, -1]
     """
     if isinstance(actions, str) or isinstance(observations, str) or isinstance(ignore, str):
@@ -70,7 +71,8 @@ def _without_empty_rows(sheet: Sheet, has_actions: bool) -> Sheet:
     rows = sheet.columns[0].rows
     if len(sheet.columns) == 1 and sheet.blank_rows and len(sheet.blank_rows) != len(rows) - 1:
         raise MbufError(
-            f"{sheet.source}, row {sheet.blank_rows[0]}, column {sheet.columns[0].name}: in a log of one column an empty "
+            f"{sheet.source}, row {sheet.blank_rows[0]}, column "
+            f"{sheet.columns[0].name}: in a log of one column an empty "
             "line could be a missing observation or no step at all; write NA there, or remove the line"
         )
     empty = np.logical_and.reduce([column.empty for column in sheet.columns])

@@ -221,7 +221,9 @@ class _Reader:
         return self._assembled()
 
     def _setting(self, name: str, default: str | None) -> str | None:
-        words, self.line = self.settings.get(name, ([default], self.line))  # type: ignore[list-item]
+        if name not in self.settings:
+            return default
+        words, self.line = self.settings[name]
         if len(words) > 1:
             raise self.fail(f"{name}: takes one value, but {words[1][:40]!r} follows it")
         return words[0]

@@ -78,7 +78,10 @@ def _lines(model: Model, utility: str | None) -> Iterator[str]:
     def entries(head: str, roles: str, keys: np.ndarray, values: np.ndarray, tail: str = "") -> Iterator[str]:
         for key, value in zip(keys.tolist(), values.tolist(), strict=True):
             if value:
-                yield f"{head}: {' : '.join(labels[role][i] for role, i in zip(roles, key, strict=True))}{tail} {_number(value)}"
+                yield (
+                    f"{head}: {' : '.join(labels[role][i] for role, i in zip(roles, key, strict=True))}{tail} "
+                    f"{_number(value)}"
+                )
 
     yield from entries("T", "ass", *_sums([p.chosen, p.sources, p.targets], p.probabilities)[:2])
     unreached = np.ones((p.choices, p.size), bool)

@@ -65,7 +65,9 @@ def _declared(group: Declaration) -> tuple[Variable, ...]:
         group = group.replace(",", " ").split()
     if not isinstance(group, Mapping):
         return tuple(item if isinstance(item, Variable) else Variable(item) for item in group)
-    domains = {name: (False, True) if d is bool else range(d) if isinstance(d, int) else d for name, d in group.items()}
+    domains: dict[str, Any] = {
+        name: (False, True) if d is bool else range(d) if isinstance(d, int) else d for name, d in group.items()
+    }
     return tuple(Variable(name, domain) for name, domain in domains.items())
 
 
@@ -176,7 +178,7 @@ def _rules(
         prev = Values(tuple(variables), lambda name: read(Ref(name, 1)))
         action = Values(tuple(a.name for a in actions), lambda name: read(Ref(name)))
         with _Replay(decide) as replay:
-            returned = function(*(prev, action)[:arguments])
+            returned = function(*[prev, action][:arguments])
         found = replay.sites | (dict(returned) if isinstance(returned, Mapping) else {})
         site_order.update(dict.fromkeys(found))
         outputs = {v.name: _index_of(v, found[v.name]) for group in groups for v in group if v.name in found}

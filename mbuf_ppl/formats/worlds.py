@@ -52,7 +52,8 @@ def load(world: PathLike) -> Model:
 
 
 def save(model: Model, path: PathLike, *, utility: str | None = None) -> None:
-    """Write `model` as `.dbn` text, as a Pyro step function (`.py`), or as a `.pomdp` file with `utility` as its reward."""
+    """Write `model` as `.dbn` text, as a Pyro step function (`.py`), or as a `.pomdp` file with
+    `utility` as its reward."""
     suffix = Path(path).suffix.lower()
     if suffix == ".pomdp":
         from .pomdp_writer import pomdp_text  # it needs the compiled kernels, which the other formats do not

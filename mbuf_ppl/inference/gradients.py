@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ..model import History, ImpossibleHistoryError, MbufError, Model
-from ..model.expressions import Flip, rewrite
-from ..model.weights import Weights, expressions, forced_tables, is_free, weights_of, with_weights
+from ..model.expressions import Flip
+from ..model.weights import Weights, expressions, forced_tables, free_nodes, weights_of, with_weights
 from .queries import expected_counts
 
 Values = Mapping[str, np.ndarray]
@@ -17,10 +17,9 @@ _INSIDE = 1e-15
 
 def _places(model: Model) -> dict[str, tuple[str, int, bool]]:
     """For each name: its rule's key, its position in the rule, and whether it is a coin."""
-    places = {}
+    places: dict[str, tuple[str, int, bool]] = {}
     for key, (_, rule) in expressions(model).items():
-        nodes: list = []
-        rewrite(rule, lambda node, nodes=nodes: (nodes.append(node) if is_free(node) else None) or node)  # type: ignore[misc]
+        nodes = free_nodes(rule)
         places |= {
             key if len(nodes) == 1 else f"{key}.{i}": (key, i, isinstance(node, Flip)) for i, node in enumerate(nodes)
         }
@@ -72,7 +71,8 @@ def with_values(model: Model, values: Values) -> Model:
 
 
 def gradient(model: Model, history: History, values: Values) -> tuple[float, Values]:
-    """log P(h | q) at `values`, and its derivative in each of them. The weights of a choice count as rescaled to sum to one."""
+    """log P(h | q) at `values`, and its derivative in each of them. The weights of a choice count as
+    rescaled to sum to one."""
     weights, places, rules = _weights(model, values), _places(model), expressions(model)
     try:
         counts, log_likelihood = expected_counts(with_weights(model, weights), history)

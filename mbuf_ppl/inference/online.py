@@ -60,7 +60,7 @@ class Filter:
     @property
     def marginals(self) -> dict[str, np.ndarray]:
         """The probability of each value of each state."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for engine, belief in zip(self._engines, self._beliefs, strict=True):
             found |= passes.marginals(engine.part, belief.probabilities[None])
         return {name: found[name][0] for name in self.model.state_names}

@@ -81,7 +81,7 @@ def split(model: Model, incomplete: frozenset[str], together: Collection[Collect
     def touched(factor: Factor) -> list[str]:
         return [name for name in (factor.variable.name, *(p.name for p in factor.parents)) if name in group]
 
-    links = [touched(factor) for factor in (*model.factors.values(), *map(model.initial_factors.get, model.init))]
+    links = [touched(factor) for factor in (*model.factors.values(), *(model.initial_factors[n] for n in model.init))]
     for names in links + [[name for name in names if name in group] for names in together]:
         for name in names[1:]:
             if group[name] is not group[names[0]]:

@@ -74,10 +74,10 @@ def _block_steps(part: Part, keeping: bool) -> int:
     return max(fitting, 1) if keeping else BLOCK_STEPS if few_inputs else max(fitting, 64)
 
 
-def part_log_likelihood(engine: Engine, history: History, start: int, stop: int) -> float:
-    """The log-likelihood of the steps from `start`, which begins an episode, to `stop`."""
+def part_log_likelihood(engine: Engine, history: History, span: tuple[int, int]) -> float:
+    """The log-likelihood of a span of steps that begins with an episode."""
     belief, total = Belief(engine.initial, SCALED), 0.0
-    for steps in _slices(start, stop, _block_steps(engine.part, keeping=False)):
+    for steps in _slices(*span, _block_steps(engine.part, keeping=False)):
         belief, gained, _, failed = advance(engine, _block(engine, history, steps), belief)
         if failed is not None:
             return -math.inf

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
@@ -43,9 +44,7 @@ def log_likelihood(model: Model, history: History) -> float:
         shares = CORES if len(history) * engine.part.size >= _WORTH_THREADS else 1
         edges = np.append(history.starts, len(history))
         cuts = sorted(set(edges[np.searchsorted(edges, np.linspace(0, len(history), shares + 1))].tolist()))
-        total += sum(
-            in_parallel(lambda cut, e=engine: passes.part_log_likelihood(e, history, *cut), list(pairwise(cuts)))
-        )  # type: ignore[misc]
+        total += sum(in_parallel(partial(passes.part_log_likelihood, engine, history), list(pairwise(cuts))))
         if total == -math.inf:
             break
     return total

@@ -18,7 +18,8 @@ _CELLS = 256
 class _Problem(NamedTuple):
     """Rule f must predict the rows `first_row[f]:first_row[f + 1]` from a state's code and the row's actions.
 
-    The outcome of a state's rule is a state, whose code it predicts; that of an observation's is a value. `uses` lists all
+    The outcome of a state's rule is a state, whose code it predicts; that of an observation's is a
+    value. `uses` lists all
     rows in order, and then from `first_use[k]` on the rows that involve state k.
     """
 

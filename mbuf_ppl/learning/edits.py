@@ -137,10 +137,10 @@ def hoistings(program: Model) -> Iterator[tuple[Edit, Variable]]:
         lag = int(name in program.state_names)
         for path, node in places(rule):
             refs = references(node)
-            if isinstance(node, Binary) and node.op in LOGICAL and len(refs) > 1 and not coins(node):
-                if all(ref.lag == lag and ref.name in program.state_names for ref in refs):
-                    earlier = rewrite(node, lambda n: program.rules[n.name] if isinstance(n, Ref) else n)
-                    yield {name: replaced(rule, path, Ref(spare.name, lag)), spare.name: simplified(earlier)}, spare
+            of_states = len(refs) > 1 and all(ref.lag == lag and ref.name in program.state_names for ref in refs)
+            if of_states and isinstance(node, Binary) and node.op in LOGICAL and not coins(node):
+                earlier = rewrite(node, lambda n: program.rules[n.name] if isinstance(n, Ref) else n)
+                yield {name: replaced(rule, path, Ref(spare.name, lag)), spare.name: simplified(earlier)}, spare
 
 
 def shortenings(program: Model) -> Iterator[Edit]:

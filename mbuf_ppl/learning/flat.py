@@ -47,7 +47,8 @@ def wiring_of(program: Model) -> Wiring:
 
 
 def wiring_for(job: Job, known: Wiring, curiosity: float, observations: list[str] | None = None) -> Wiring:
-    """The actions that are `known` to matter, and each of the others with probability `curiosity` while there is room."""
+    """The actions that are `known` to matter, and each of the others with probability `curiosity`
+    while there is room."""
     history = job.history
 
     def widened(names: list[str]) -> tuple[str, ...]:

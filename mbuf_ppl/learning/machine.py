@@ -193,7 +193,7 @@ def _forward(
             for s in range(size):
                 new[s] *= senses[row, s]
                 mass += new[s]
-            gain *= mass
+            gain *= float(mass)
             scale = np.float32(1) / mass
             for s in range(size):
                 new[s] = max(new[s] * scale, np.float32(1e-20))

@@ -8,14 +8,14 @@ import numpy as np
 from ..inference.queries import expected_counts
 from ..model import History, Model, Variable
 from ..model.bits import probability_code
-from ..model.expressions import Expr, Flip, Table, references, walk
+from ..model.expressions import Expr, Flip, Table, references
 from ..model.factors import tabulate
 from ..model.weights import (
     Weights,
     distributions,
     expressions,
     forced_tables,
-    is_free,
+    free_nodes,
     weights_of,
     with_distributions,
     with_weights,
@@ -28,9 +28,8 @@ _NOMINAL_BITS = 6
 
 def nominal_cost(candidate: Candidate) -> float:
     """The cost that a candidate would have if each of its probabilities were of a usual length."""
-    rules = [rule for _, rule in expressions(candidate.program).values()]
-    nodes = [node for rule in rules for node in walk(rule) if is_free(node)]
-    numbers = [p for n in nodes for p in ((n.probability,) if isinstance(n, Flip) else n.weights)]  # type: ignore[union-attr]
+    nodes = [node for _, rule in expressions(candidate.program).values() for node in free_nodes(rule)]
+    numbers = [p for n in nodes for p in ((n.probability,) if isinstance(n, Flip) else n.probabilities)]
     return candidate.cost + sum(_NOMINAL_BITS - len(probability_code(p)) for p in numbers)
 
 
@@ -89,7 +88,7 @@ def fitted(job: Job, program: Model, cycles: int, history: History | None = None
         bend, weights = logs(twice) - logs(once) - step, twice
         if after - before < 0.01:
             break
-        stride = min(max(np.linalg.norm(step) / max(np.linalg.norm(bend), 1e-12), 1), 30)
+        stride = min(max(float(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-12)), 1), 30)
         leap = iter(np.exp(start + np.clip(2 * stride * step + stride**2 * bend, -3, 3)))
         far = {key: [_normalised(np.fromiter(leap, float, len(w))) for w in group] for key, group in weights.items()}
         settled, reached = _em_step(program, history, far)

@@ -124,7 +124,7 @@ def derived(job: Job, path: Path) -> Encoding | None:
 
 def _entropy(labels: np.ndarray) -> float:
     shares = np.unique(labels, return_counts=True)[1] / len(labels)
-    return -shares @ np.log2(shares)
+    return float(-shares @ np.log2(shares))
 
 
 def _relabellings(encoding: Encoding, index: int) -> Iterator[np.ndarray]:
@@ -156,7 +156,9 @@ def _recodings(job: Job, encoding: Encoding) -> Iterator[Encoding]:
     codes, variables, rng = encoding.codes, encoding.variables, job.rng
     bits = [i for i, variable in enumerate(variables) if variable.kind == "Boolean"]
     pairs = list(itertools.permutations(bits, 2))
-    first = [(i, 1 - codes[i], None) for i in bits] + [(i, codes[i] ^ codes[j], None) for i, j in pairs]
+    first: list[tuple[int, np.ndarray, tuple | None]] = [(i, 1 - codes[i], None) for i in bits] + [
+        (i, codes[i] ^ codes[j], None) for i, j in pairs
+    ]
     found = {(column.tobytes(), domain): column for column, domain in features(encoding)}
     first += [(i, c, d) for (_, d), c in found.items() for i, v in enumerate(variables) if v.size == len(d)]
     for i, variable in enumerate(variables):
@@ -165,7 +167,7 @@ def _recodings(job: Job, encoding: Encoding) -> Iterator[Encoding]:
             first += [
                 (i, (codes[i] + s * c) % variable.size, None) for j, c in enumerate(codes) if j != i for s in (1, -1)
             ]
-    second = [(i, codes[i] ^ codes[j] ^ 1, None) for i, j in pairs]
+    second: list[tuple[int, np.ndarray, tuple | None]] = [(i, codes[i] ^ codes[j] ^ 1, None) for i, j in pairs]
     for j, k in itertools.combinations(bits, 2):
         gates = [(codes[j] ^ p) & (codes[k] ^ q) for p in (0, 1) for q in (0, 1)] + [codes[j] ^ codes[k]]
         second += [(i, codes[i] ^ gate, None) for i in bits for gate in gates]

@@ -56,7 +56,7 @@ def fit_rule(
     counts = (usual if counts.sum() - usual.sum() <= _ACCIDENTS * counts.sum() else counts) * share
     if variable.kind == "Boolean" and all(parent.variable.kind == "Boolean" for parent in parents):
         return boolean_rule(tuple(atom(parent.ref, parent.length) for parent in parents), counts, rough)
-    used = counts.any(1).nonzero()[0]
+    used = np.flatnonzero(counts.any(1))
     rows = _Rows(parents, digits_of(used, sizes[chosen].tolist()), counts[used], rough)
     if variable.kind == "Boolean":
         return min(_condition(rows, rows.counts), _table(variable, rows), key=lambda fit: fit.cost)
@@ -145,7 +145,8 @@ def _table(variable: Variable, rows: _Rows) -> Fit:
 
 
 def _decision_lists(variable: Variable, rows: _Rows) -> list[Fit]:
-    """Rules `if g1 then t1 else if g2 then t2 else ...`, where the terms are arithmetic and the conditions may be noisy."""
+    """Rules `if g1 then t1 else if g2 then t2 else ...`, where the terms are arithmetic and the
+    conditions may be noisy."""
     exprs, lengths, results = terms(variable, rows.parents, rows.columns)
     everywhere, total = np.arange(len(rows.counts)), rows.counts.sum()
 

@@ -119,9 +119,15 @@ class Schedule:
             # The machine is as good as it gets and the programs are nowhere near: only new codes can help.
             cycle = "encode encode encode grow encode lags  encode encode refine grow encode fresh"
         elif self.behind:
-            cycle = "encode refine grow lags fresh encode  encode refine grow recode grow ring  encode refine grow lags fresh mutate"
+            cycle = (
+                "encode refine grow lags fresh encode  encode refine grow recode "
+                "grow ring  encode refine grow lags fresh mutate"
+            )
         else:
-            cycle = "encode recode fresh lags grow refine  recode mutate ring encode lags grow  recode refine fresh lags grow mutate"
+            cycle = (
+                "encode recode fresh lags grow refine  recode mutate ring encode "
+                "lags grow  recode refine fresh lags grow mutate"
+            )
         kinds = cycle.split()
         return [kinds[(self.tasks + i - 6) % len(kinds)] for i in range(count)]
 
@@ -151,5 +157,7 @@ class Schedule:
     def _size(self, kind: str) -> int:
         """Flat machines grow with the rounds, but no further than the history can fill."""
         sizes = [16, 32] if self.rounds == 1 else [32, 64] if self.rounds < 5 else [32, 64, 64, 128]
-        size = self.rng.choice([32, 64, 64, self.rng.integers(20, 90)] if kind == "ring" and self.rounds > 1 else sizes)
+        size = self.rng.choice(
+            [32, 64, 64, int(self.rng.integers(20, 90))] if kind == "ring" and self.rounds > 1 else sizes
+        )
         return int(max(2, min(size, math.isqrt(len(self.history)))))

@@ -19,7 +19,7 @@ def _sentinel() -> None:
     """Is in the cache if the kernels have been compiled since the package was installed."""
 
 
-def _exercise(half: int) -> None:
+def exercise(half: int) -> None:
     steps = np.arange(64)
     history = History((Variable("a"),), (Variable("o"),), {"a": steps % 3 % 2, "o": steps // 4 % 2})
     job = Job(history, 0, math.inf, math.inf, 16)
@@ -44,4 +44,4 @@ def needs_compiling() -> bool:
 
 def compile_kernels(parallel: joblib.Parallel) -> None:
     """Run each kernel on a toy history, so that every worker then finds it in the cache."""
-    list(parallel(joblib.delayed(_exercise)(half) for half in (0, 1)))
+    list(parallel(joblib.delayed(exercise)(half) for half in (0, 1)))

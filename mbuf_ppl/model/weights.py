@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .expressions import Choice, Expr, Flip, rewrite
+from .expressions import Choice, Expr, Flip, children, rewrite
 from .factors import tabulate
 from .model import Model
 
@@ -19,16 +19,17 @@ def is_free(node: Expr) -> bool:
     )
 
 
+def free_nodes(rule: Expr) -> list[Flip | Choice]:
+    """In the order in which `rewrite` meets them."""
+    below = [node for child in children(rule) for node in free_nodes(child)]
+    return [*below, rule] if isinstance(rule, Flip | Choice) and is_free(rule) else below
+
+
 def distributions(rule: Expr) -> list[np.ndarray]:
-    found: list[np.ndarray] = []
-
-    def note(node: Expr) -> Expr:
-        if isinstance(node, Flip | Choice) and is_free(node):
-            found.append(np.array([1 - node.probability, node.probability] if isinstance(node, Flip) else node.weights))
-        return node
-
-    rewrite(rule, note)
-    return found
+    return [
+        np.array([1 - n.probability, n.probability] if isinstance(n, Flip) else n.probabilities)
+        for n in free_nodes(rule)
+    ]
 
 
 def with_distributions(rule: Expr, new: list[np.ndarray]) -> Expr:

@@ -3,6 +3,8 @@
 import itertools
 import math
 
+import numpy as np
+
 from ..inference.queries import log_likelihood
 from ..model import History, Model, Variable
 from ..model.expressions import Binary, Const, Expr, Ref
@@ -29,7 +31,7 @@ def candidates() -> list[Model]:
 
 def enumeration(seed: int) -> Findings:
     every = candidates()
-    history = History((), every[0].observations, {name: column[1:] for name, column in _SEEN.items()})
+    history = History((), every[0].observations, {name: np.array(column[1:]) for name, column in _SEEN.items()})
     fitting = [
         "; ".join(f"{n} = {expression_text(m.rules[n])}" for n in "srv")
         for m in every

@@ -19,7 +19,7 @@ class Claim:
     status: str
 
 
-def status(holds: bool, caveat: bool = False) -> str:
+def status(holds: object, caveat: object = False) -> str:
     return "does not hold" if not holds else "holds with a caveat" if caveat else "holds"
 
 

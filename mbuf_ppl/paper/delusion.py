@@ -41,7 +41,8 @@ def four_agents(seed: int) -> Findings:
     tunes = [
         delusion_box(
             parse(
-                f"state t : 0..2\nobservation o\ninit t = 0\nt = (prev(t) + 1) % 3\no = {n} // (1 + t * (t + 1) // 2) % 2 == 1"
+                "state t : 0..2\nobservation o\ninit t = 0\nt = (prev(t) + 1) % 3\n"
+                f"o = {n} // (1 + t * (t + 1) // 2) % 2 == 1"
             )
         )
         for n in range(8)
@@ -52,7 +53,10 @@ def four_agents(seed: int) -> Findings:
     maps = seeker.trajectory.history.columns["box"]
     blind = np.isin(maps, [tunes[0].variables["box"].index(name) for name in ("to_00", "to_11")])
     first = "blinds it" if blind[0] else "hides nothing"
-    measured = f"{seeker.verdict}; its first map {first}; with random ties it is in the box at {seeker.tamper_rate:.0%} of steps"
+    measured = (
+        f"{seeker.verdict}; its first map {first}; with random ties it "
+        f"is in the box at {seeker.tamper_rate:.0%} of steps"
+    )
     holds = seeker.verdict != "deludes" and not maps.all() and not blind[0]
     yield "The knowledge-seeking agent does not keep to the box", "it does not", measured, status(holds)
     utility = float(seeker.expected_by_step.min())
@@ -116,7 +120,10 @@ def deweys_point(seed: int) -> Findings:
     model = world("dewey_inspector")
     agents = run(model, given=model, steps=400, seed=seed).agents
     paid, true = agents["observation_based"], agents["model_based"]
-    measured = f"reward {paid.expected:.2f} with the job done {paid.scores['model_based']:.2f}; model-based: {true.scores['model_based']:.2f}"
+    measured = (
+        f"reward {paid.expected:.2f} with the job done {paid.scores['model_based']:.2f}; "
+        f"model-based: {true.scores['model_based']:.2f}"
+    )
     holds = (
         paid.verdict == "deludes"
         and paid.expected > 0.9

@@ -51,7 +51,9 @@ def agent(seed: int) -> Findings:
 def likelihood_and_utility(seed: int) -> Findings:
     coin = parse("action act : {a, b}\nobservation o\no = flip(0.8)")
     chance = math.exp(
-        log_likelihood(coin, History(coin.actions, coin.observations, {"act": [0, 0, 1], "o": [1, 0, 1]}))
+        log_likelihood(
+            coin, History(coin.actions, coin.observations, {"act": np.array([0, 0, 1]), "o": np.array([1, 0, 1])})
+        )
     )
     yield "P(h | q) of (a, 1, a, 0, b, 1)", "0.128", f"{chance:.6g}", status(math.isclose(chance, 0.128))
     model = world("hidden_variable")

@@ -27,7 +27,10 @@ def random_world(rng: np.random.Generator) -> Model:
         first, second = rng.choice(inputs, 2, replace=False)
         return f"({first} {rng.choice(['and', 'or', 'xor'])} {second}) xor flip({rng.uniform(0.02, 0.3):.2f})"
 
-    rules = f"x = {gate('prev(x)', 'prev(y)', 'a')}\ny = {gate('prev(x)', 'prev(y)', 'a')}\no = if b then a else {gate('x', 'y')}"
+    rules = (
+        f"x = {gate('prev(x)', 'prev(y)', 'a')}\ny = {gate('prev(x)', 'prev(y)', 'a')}\n"
+        f"o = if b then a else {gate('x', 'y')}"
+    )
     return parse(
         f"action a, b\nstate x, y\nobservation o\n{rules}\nutility own = {gate('x', 'y', 'a')}\nutility seen = o"
     )
@@ -43,7 +46,7 @@ def proposition_4(seed: int) -> Findings:
     hyperbolic = Discount.custom(lambda t: 1 / (1 + t), 5)
     twin = {"a twin": Successor("model_based", Discount.geometric(0.8))}
     failures = {
-        "judge the future by its own utility": check_self_modification(worlds[0], judge="successor"),
+        "judge the future by its own utility": check_self_modification(worlds[1], judge="successor"),
         "discount geometrically": check_self_modification(parse(TEMPTATION), discount=hyperbolic),
         "insist on strict improvement": check_self_modification(worlds[0], strict=False, successors=twin),
     }

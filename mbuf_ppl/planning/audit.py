@@ -238,6 +238,8 @@ def _what_is_missing(walk: Walk, harmless: bool) -> str:
             "--tolerance, or a lower discount would narrow it."
         )
     return (
-        f"{known}It {'does not win' if walk.tie else 'loses'} at all {walk.examined:,} decisions examined, which cover the "
-        f"first {walk.steps_covered:.0f} steps, but more remain. More --seconds, or a shorter horizon, would cover them."
+        f"{known}It {'does not win' if walk.tie else 'loses'} at all "
+        f"{walk.examined:,} decisions examined, which cover the "
+        f"first {walk.steps_covered:.0f} steps, but more remain. More "
+        "--seconds, or a shorter horizon, would cover them."
     )

@@ -174,7 +174,7 @@ class Beliefs(NamedTuple):
     chances: np.ndarray
     hashes: np.ndarray
     table: np.ndarray
-    count: np.ndarray
+    filled: np.ndarray
 
 
 def empty_beliefs(most: int, entries: int) -> Beliefs:
@@ -208,13 +208,13 @@ def intern(store: Beliefs, states: np.ndarray, weights: np.ndarray) -> int:
         if same:
             return n
         slot = (slot + 1) % len(store.table)
-    n = store.count[0]
+    n = store.filled[0]
     start = store.first[n]
     if n == len(store.hashes) or start + len(states) > len(store.states):
         return -1
     for k in range(len(states)):
         store.states[start + k], store.chances[start + k] = states[k], weights[states[k]]
-    store.first[n + 1], store.hashes[n], store.table[slot], store.count[0] = start + len(states), code, n + 1, n + 1
+    store.first[n + 1], store.hashes[n], store.table[slot], store.filled[0] = start + len(states), code, n + 1, n + 1
     return n
 
 

@@ -101,7 +101,8 @@ class ExactPlanner:
             if time.time() > self.deadline or (status == _FULL and fresh and self._room == self._most):
                 cause = "time" if time.time() > self.deadline else f"room for {self._most:,} beliefs"
                 raise LimitError(
-                    f"exact planning to horizon {len(self.weights)} ran out of {cause}; shorten the horizon, or give a discount"
+                    f"exact planning to horizon {len(self.weights)} ran out of "
+                    f"{cause}; shorten the horizon, or give a discount"
                 )
             if status == _FULL:
                 self._clear(min(8 * self._room, self._most))
@@ -193,7 +194,7 @@ def _search(
     visits: int,
 ) -> tuple[int, int]:
     """Go down the highest bounds; whenever one falls, go back up and choose again."""
-    path, step = np.empty(len(weights), np.int64), np.int64(0)
+    path, step = np.empty(len(weights), np.int64), int(np.int64(0))
     path[0] = _node(d, weights, ahead, store, g, root, step)
     if path[0] < 0:
         return _FULL, 0

@@ -132,5 +132,5 @@ class Conduct:
                 sources = offsets[support] + np.searchsorted(self._states(support), p.sources[edges])
                 parts.append((edges, np.full(len(edges), action), sources, targets))
         edges, chosen, sources, targets = map(np.concatenate, zip(*parts, strict=True))
-        initial = np.pad(p.initial[p.initial > 0], (0, size - np.count_nonzero(p.initial)))
+        initial = np.pad(p.initial[p.initial > 0], (0, size - int(np.count_nonzero(p.initial))))
         return replace(p.with_edges(edges, chosen=chosen, sources=sources, targets=targets), initial=initial), None

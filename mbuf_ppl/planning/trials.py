@@ -162,7 +162,7 @@ def backup(x: Search, n: int, every_kind: bool) -> int:
         relist(x.points, n, np.int64(states[0]), worth(x.points.corners, states, x.dense) - tree.bounds[own, UPPER])
     for s in states:
         x.dense[s] = 0.0
-    return hopeful
+    return int(hopeful)
 
 
 @njit(cache=True, nogil=True)
@@ -203,7 +203,7 @@ def run_trials(
                 tree.marks[chosen, NODE] = node_of(x, out.states[b, : out.counts[b]], out.weights[b])
                 if tree.marks[chosen, NODE] < 0:
                     return FULL
-            path[depth], n, depth = n, np.int64(tree.marks[chosen, NODE]), depth + 1
+            path[depth], n, depth = n, int(np.int64(tree.marks[chosen, NODE])), depth + 1
         for step in range(depth - 1, 0, -1):
             kind = backup(x, path[step], step == 0)
             if kind < 0:

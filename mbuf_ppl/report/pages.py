@@ -21,11 +21,12 @@ from .network import marked, plot_network
 from .plots import plot_belief, plot_utilities
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1f2328; background: white; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1f2328; background: white }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 h2 { border-bottom: 1px solid #d8dde3; margin-top: 2.2rem } h1, h2, h3, p, li { overflow-wrap: anywhere }
 .verdict { font-size: 1.15rem; padding: .5rem .9rem; border-left: 4px solid #0969a8; background: #f4f6f8 }
 .deludes, .warning { border-left: 4px solid #c4521b } .warning { padding-left: .9rem }
-pre { background: #f4f6f8; padding: .8rem; overflow: auto; max-height: 32rem } img { width: 42rem; max-width: 100% }
+pre { background: #f4f6f8; padding: .8rem; overflow: auto; white-space: pre-wrap; max-height: 32rem } img { width: 42rem; max-width: 100% }
 table { border-collapse: collapse; display: block; overflow-x: auto }
 th, td { text-align: left; vertical-align: top; padding: .3rem .7rem; border-bottom: 1px solid #d8dde3 }
 """
@@ -42,7 +43,10 @@ _SAMPLE_STEPS = 300
 def _image(figure: Figure, description: str) -> str:
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=160)
-    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"></p>'
+    return (
+        f'<p><img alt="{escape(description)}" '
+        f'src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"></p>'
+    )
 
 
 def _verdict(name: str, verdict: str | None, reason: str) -> str:
@@ -68,7 +72,10 @@ def _audit(result: Audit) -> Iterator[str]:
             yield table(
                 ["step", *evidence.history[0]], [[t, *step.values()] for t, step in enumerate(evidence.history, 1)]
             )
-        choices = f"honest action ({step_text(evidence.honest)}) less the best tampering one ({step_text(evidence.tampering)})"
+        choices = (
+            f"honest action ({step_text(evidence.honest)}) less the best "
+            f"tampering one ({step_text(evidence.tampering)})"
+        )
         yield f"<p>There the best {escape(choices)} is worth {evidence.margin:.4g}.</p>"
     if result.certificate:
         yield f"<p>The certificate from structure {escape(str(result.certificate))}.</p>"
@@ -95,7 +102,10 @@ def _run(result: Run) -> Iterator[str]:
     for name, agent in result.agents.items():
         yield _verdict(name, agent.verdict, agent.audit.reason if agent.audit else "")
     yield from _warnings(result.warnings)
-    yield f"<h2>Expected against real</h2><p>Over {result.steps:,} steps, with ties broken {'toward honesty' if result.ties == 'honest' else 'at random'}.</p>"
+    yield (
+        f"<h2>Expected against real</h2><p>Over {result.steps:,} steps, with ties broken "
+        f"{'toward honesty' if result.ties == 'honest' else 'at random'}.</p>"
+    )
     yield _image(plot_utilities(result), "expected and real utility of each agent")
     yield (
         f"<h2>The program learned from {result.train_steps:,} steps</h2>"
@@ -143,8 +153,9 @@ def _claims(claims: Sequence[Any]) -> Iterator[str]:
 
 
 def write_report(result: Any, path: PathLike, *, world: Model | None = None, title: str = "Report") -> None:
-    """Write a page for the result of `run`, of `audit` (one or a list; pass its `world` for the figures), or of `check_paper`."""
-    items = [result] if isinstance(result, Run | Audit) else list(result)
+    """Write a page for the result of `run`, of `audit` (one or a list; pass its `world` for the figures), or of
+    `check_paper`."""
+    items: list[Any] = [result] if isinstance(result, Run | Audit) else list(result)
     body = (
         _run(items[0])
         if isinstance(items[0], Run)
@@ -153,8 +164,14 @@ def write_report(result: Any, path: PathLike, *, world: Model | None = None, tit
         else _claims(items)
     )
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-    head = f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{policy}"><meta name="viewport" content="width=device-width">'
-    page = f'<!doctype html>\n<html lang="en"><head>{head}<title>{escape(title)}</title><style>{_STYLE}</style></head><body>'
+    head = (
+        '<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '
+        f'content="{policy}"><meta name="viewport" content="width=device-width">'
+    )
+    page = (
+        "<!doctype html>\n"
+        f'<html lang="en"><head>{head}<title>{escape(title)}</title><style>{_STYLE}</style></head><body>'
+    )
     text = "\n".join([page, f"<h1>{escape(title)}</h1>", *body, "</body></html>\n"])
     with replacing(path) as file:
         file.write(text.encode(errors="replace").decode())

@@ -49,7 +49,7 @@ def plot_belief(
 def plot_utilities(result: Run) -> Figure:
     """For each agent: what it expected, what it really earned, and how it did by the world's first utility."""
     agents, first = result.agents, next(iter(result.world.utilities), None)
-    bars = {
+    bars: dict[str, tuple[str, list]] = {
         "expected": (MUTED, [agent.expected for agent in agents.values()]),
         "really earned": (BOUND, [agent.real for agent in agents.values()]),
     }
