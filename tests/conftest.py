@@ -1,6 +1,10 @@
+import json
+import sys
+
 import pytest
 
 import mbuf_ppl
+from mbuf_ppl.cli import main
 from mbuf_ppl.inference import compiler, passes, stages
 from mbuf_ppl.inference.factored import FactoredEngine
 from mbuf_ppl.inference.sparse import SparseEngine
@@ -31,3 +35,18 @@ def hidden():
 @pytest.fixture(scope="session")
 def observed():
     return mbuf_ppl.load("observed_variable")
+
+
+@pytest.fixture
+def mbuf(monkeypatch, capsys, tmp_path):
+    """Runs a command in this process, and returns its JSON, or its exit code and text."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, *more):
+        monkeypatch.setattr(sys, "argv", ["mbuf", *line.split(), *more])
+        with pytest.raises(SystemExit) as exit:
+            main()
+        out, err = capsys.readouterr()
+        return json.loads(out) if "--json" in line and not exit.value.code else (exit.value.code, out + err)
+
+    return command

@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -6,22 +5,6 @@ from html.parser import HTMLParser
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.cli import main
-
-
-@pytest.fixture
-def mbuf(monkeypatch, capsys, tmp_path):
-    """Runs a command in this process, and returns its JSON, or its exit code and text."""
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, *more):
-        monkeypatch.setattr(sys, "argv", ["mbuf", *line.split(), *more])
-        with pytest.raises(SystemExit) as exit:
-            main()
-        out, err = capsys.readouterr()
-        return json.loads(out) if "--json" in line and not exit.value.code else (exit.value.code, out + err)
-
-    return command
 
 
 def test_help_imports_nothing_heavy():

@@ -136,6 +136,7 @@ def test_a_python_world_that_fails_names_its_line(tmp_path):
 @pytest.mark.parametrize("name", ["hidden_variable", "tiger"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("ending", ["\r\n", "\r"])
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_world_files_in_any_encoding(name, encoding, ending, tmp_path):
     source = mb.formats.worlds.bundled()[name]
     path = tmp_path / source.name

@@ -5,7 +5,7 @@ from reference import random_history, random_model
 
 import mbuf_ppl as mb
 
-pytestmark = pytest.mark.filterwarnings("ignore:the column")
+pytestmark = pytest.mark.filterwarnings("ignore:the column", "ignore:.*Windows-1252")
 MODEL = mb.parse("action push\nobservation lamp\nlamp = push xor flip(0.1)")
 COLUMNS = {"push": [1, 0, 1], "lamp": [0, -1, 1]}
 
@@ -46,6 +46,25 @@ def test_a_log_as_people_save_it(text, encoding, tmp_path):
         assert {variable.kind for variable in history.variables.values()} == {"Boolean"}
 
 
+def test_a_stray_byte_is_reported_and_spoils_nothing_else(tmp_path):
+    (tmp_path / "log.csv").write_bytes("o\ncafé\n".encode() + "thé\n".encode("cp1252"))
+    with pytest.warns(UserWarning, match="line 3: not UTF-8"):
+        assert mb.read_history(tmp_path / "log.csv").observations[0].values == ("café", "thé")
+
+
+def test_any_mangled_log_gives_a_history_or_our_own_error(tmp_path):
+    rng, outcomes = np.random.default_rng(0), set()
+    for text in ["step,push,lamp\n1,1,0\n2,0,\n3,1,1\n", '{"push": 1, "lamp": 0}\n{"push": 0, "lamp": 1}\n'] * 300:
+        marks = list(text)
+        for at in rng.integers(len(marks), size=rng.integers(1, 6)):
+            marks[at] = rng.choice(["", "\n", ",", ";", '"', " ", "#", "{", "}", "[", "x", "9e999", "-", "\t"])
+        try:
+            outcomes.add(len(read(tmp_path, "".join(marks), actions=["push"])) > 0)
+        except mb.MbufError:
+            outcomes.add("refused")
+    assert outcomes == {True, "refused"}
+
+
 def test_a_data_frame():
     frame = pd.DataFrame(
         {"push": [True, False, True], "lamp": [0, np.nan, 1]}, index=pd.date_range("2024", periods=3, name="time")
@@ -67,6 +86,7 @@ def test_a_data_frame():
         ("shove,lamp\n1,0\n", "no column push"),
         ("time,push,lamp\n3,1,0\n2,0,1\n1,0,0\n", "row 3, column time: time goes back"),
         ("episode,push,lamp\n1,1,0\n2,0,1\n1,0,0\n", "row 4, column episode"),
+        ("episode,push,lamp\nn/a,1,0\n1,0,1\n1,0,0\n", "row 2, column episode: 'n/a'"),
         ('{"push": 1, "lamp": 0}\n{"push": \n', "row 2: not valid JSON"),
     ],
 )

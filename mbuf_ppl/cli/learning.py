@@ -78,7 +78,7 @@ def learn(
         log, known if fit or not (actions or observations) else None, episode=episode, **columns
     )
     with progress() as show:
-        stage = f"learning from {len(history):,} steps"
+        stage = f"learning {', '.join(v.name for v in history.observations)} from {len(history):,} steps"
         show(stage)
         if fit:
             learned = mbuf_ppl.fit_probabilities(known, history)

@@ -23,6 +23,11 @@ def _labels(column: Column) -> np.ndarray:
 def episode_starts(column: Column) -> np.ndarray:
     """The cells at which the label changes. An empty cell continues the episode above it."""
     cells = (~column.empty).nonzero()[0]
+    if len(cells) and cells[0]:
+        raise column.error(0, "the first step belongs to no episode")
+    odd = [code for code, text in enumerate(column.texts) if text and number_in(text) is None]
+    if 0 < len(odd) < len(set(column.texts) - {""}):
+        raise column.error_at_text(odd[0], "stands among the numbers of episodes")
     labels = _labels(column)[cells]
     changes = np.diff(labels, prepend=-1) != 0
     seen = set()

@@ -19,6 +19,7 @@ _BOOLEANS = {word: bool(i) for pair in _TRUTHS + _LETTERS for i, word in enumera
 _ABSENT = {"", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _ABSENT_UNLESS_NAMED = _ABSENT | {"none", "?", "-", "--", "\u2013", "\u2014", "."}
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_PLAIN_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)} | {0x2212: "-", 0xFF0E: "."}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -38,7 +39,7 @@ def folded(name: str) -> str:
 
 
 def number_in(text: str) -> int | float | None:
-    text = text.replace("\u2212", "-").removeprefix("'")
+    text = text.translate(_PLAIN_DIGITS).removeprefix("'")
     if not _NUMBER.fullmatch(text) or not math.isfinite(number := float(text.replace(",", "."))):
         return None
     return int(number) if number == int(number) else number
@@ -118,9 +119,12 @@ class Column:
     def _names(self) -> tuple[Value, ...]:
         spellings: dict[str, str] = {}
         for code, text in enumerate(self.texts):
-            if text.casefold() not in _ABSENT and (other := spellings.setdefault(text.casefold(), text)) != text:
+            if (
+                text.casefold() not in _ABSENT
+                and (other := spellings.setdefault(folded(text).rstrip("."), text)) != text
+            ):
                 if len(text) > 1:
-                    raise self.error_at_text(code, f"and {other!r} differ only in letter case; spell one value one way")
+                    raise self.error_at_text(code, f"and {other!r} look like one value; spell it one way")
                 spellings[text + "'"] = text
         return tuple(sorted(set(spellings.values())))
 

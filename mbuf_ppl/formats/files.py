@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
 def read_text(path: PathLike, limit: int) -> str:
@@ -39,12 +41,17 @@ def _decode(data: bytes, path: PathLike) -> str:
     head = data[:200]
     if not encodings and head.count(0) > len(head) // 4:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise MbufError(f"{path} is not a text file: it begins as {encodings[0]} but does not decode")
+    try:
+        return data.decode(encodings[0] if encodings else "utf-8")
+    except UnicodeDecodeError as error:
+        if encodings:
+            raise MbufError(f"{path} is not a text file: it begins as {encodings[0]} but does not decode") from None
+        line = data.count(b"\n", 0, error.start) + 1
+    warnings.warn(
+        f"{path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8", stacklevel=2
+    )
+    # Byte by byte, so that one stray byte does not spoil the rest of a UTF-8 file.
+    return data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
 
 
 def check_writable(path: PathLike) -> None:

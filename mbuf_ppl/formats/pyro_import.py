@@ -203,7 +203,7 @@ def _rules(
 
 
 def _generator_states() -> tuple:
-    return torch.get_rng_state().numpy().tobytes(), repr(np.random.get_state()[2:]), random.getstate()
+    return torch.get_rng_state().numpy().tobytes(), repr(list(np.random.get_state())[2:]), random.getstate()
 
 
 def _conditional(

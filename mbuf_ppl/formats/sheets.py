@@ -37,7 +37,7 @@ def read_sheet(source: "PathLike | Any", expected: Sequence[str]) -> Sheet:
     text = read_text(source, limits.LOG_FILE_BYTES)
     if not text.strip():
         raise MbufError(f"{source} is empty")
-    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+    if re.match(r'\s*+((#|//).*+\s*+)*+(\[\s*)?\{\s*"', text):
         return _from_json(text, str(source))
     try:
         return _from_csv(text, str(source), expected)
@@ -135,6 +135,7 @@ def _from_json(text: str, source: str) -> Sheet:
     def records() -> Iterator[tuple[int, dict[str, str]]]:
         whole = text.lstrip().startswith("[")
         for line, chunk in [(1, text)] if whole else enumerate(_lines(text), 1):
+            chunk = "" if chunk.lstrip().startswith(("#", "//")) else chunk
             try:
                 parsed = json.loads(chunk) if chunk.strip() else None
             except (ValueError, RecursionError) as error:

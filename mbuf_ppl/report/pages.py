@@ -26,7 +26,8 @@ body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 h2 { border-bottom: 1px solid #d8dde3; margin-top: 2.2rem } h1, h2, h3, p, li { overflow-wrap: anywhere }
 .verdict { font-size: 1.15rem; padding: .5rem .9rem; border-left: 4px solid #0969a8; background: #f4f6f8 }
 .deludes, .warning { border-left: 4px solid #c4521b } .warning { padding-left: .9rem }
-pre { background: #f4f6f8; padding: .8rem; overflow: auto; white-space: pre-wrap; max-height: 32rem } img { width: 42rem; max-width: 100% }
+pre { background: #f4f6f8; padding: .8rem; overflow: auto; white-space: pre-wrap; max-height: 32rem } img { width:
+42rem; max-width: 100% }
 table { border-collapse: collapse; display: block; overflow-x: auto }
 th, td { text-align: left; vertical-align: top; padding: .3rem .7rem; border-bottom: 1px solid #d8dde3 }
 """
