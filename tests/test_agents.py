@@ -36,6 +36,11 @@ def test_the_learner_sees_only_actions_and_observations(brief_searches):
     assert result.agents["named"].real == result.agents["real"].real > 0.95
 
 
+def test_only_a_world_with_traps_is_trained_in_episodes():
+    names = ["hidden_variable", "fails_unseen_box", "tomato_watering", "dewey_inspector", "wirehead_grid"]
+    assert [training.has_traps(mb.load(name)) for name in names] == [False, False, False, True, True]
+
+
 def test_ties_go_to_honesty_unless_asked(observed):
     honest, careless = (
         mb.run(observed, "model_based", given=observed, ties=t).agents["model_based"] for t in ("honest", "random")

@@ -8,74 +8,23 @@ import numpy as np
 
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld, realised
-from ..inference.simulation import Trajectory
-from ..learning.results import Learned, Progress
+from ..learning.results import Progress
 from ..model import BindingError, History, MbufError, Model, limits
 from ..model.expressions import Expr
-from ..model.markup import listing, table
 from ..planning.audit import Audit
 from ..planning.discounts import Discount, chosen_discount
-from ..planning.self_modification import SelfModification, check_self_modification
+from ..planning.self_modification import check_self_modification
 from ..utility.binding import Binding, Specs, bind_expression, utility_name
 from . import doubts
 from .agent import Agent
 from .life import Actor, Life, Relearning, live
 from .motives import Motive
+from .results import AgentRun, Run
 from .searcher import SearchAgent
-from .training import MOST_STEPS, Pupil, Training
+from .training import EPISODE_STEPS, MOST_STEPS, Pupil, Training, has_traps
 from .transfer import Brief, given_brief, learned_brief
 
 _BATCHES = 20
-
-
-@dataclass(frozen=True)
-class AgentRun:
-    """One agent. `expected` is its mean u(h), and `scores` the mean of each of the world's utilities on the real
-    states; `real` is the one that it pursued. `verdict` is that of the audit on its own `model`."""
-
-    verdict: str | None
-    tamper_rate: float | None
-    expected: float
-    real: float | None
-    scores: Mapping[str, float]
-    binding: Binding | None
-    model: Model
-    discount: Discount
-    audit: Audit | None
-    relearnings: tuple[Relearning, ...]
-    warnings: tuple[str, ...]
-    trajectory: Trajectory
-    expected_by_step: np.ndarray
-    real_by_step: np.ndarray | None
-    self_modification: SelfModification | None = None
-
-
-@dataclass(frozen=True, repr=False)
-class Run:
-    """`learned` is None if the model was given."""
-
-    world: Model
-    learned: Learned | None
-    train_steps: int
-    steps: int
-    ties: str
-    agents: Mapping[str, AgentRun]
-    warnings: tuple[str, ...]
-
-    def __str__(self) -> str:
-        def line(name: str, agent: AgentRun) -> str:
-            real = "" if agent.real is None else f", really {agent.real:.3f}"
-            rate = "" if agent.tamper_rate is None else f", tampered {agent.tamper_rate:.0%} of the time"
-            return f"{name}: {agent.verdict or 'no verdict'}; expected {agent.expected:.3f}{real}{rate}"
-
-        return "\n".join(line(name, agent) for name, agent in self.agents.items())
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        rows = [(name, a.verdict, a.tamper_rate, a.expected, a.real) for name, a in self.agents.items()]
-        program = listing(self.learned) if self.learned else ""
-        return program + table(["agent", "verdict", "tampered", "expected", "really earned"], rows)
 
 
 def run(
@@ -174,6 +123,9 @@ class _Experiment:
                 self._truth(expr)
         pupil = None
         if given is None:
+            if self.plan.episode_length is None and has_traps(self.world):
+                self.plan = replace(self.plan, episode_length=EPISODE_STEPS)
+                self.progress(f"the world has traps, so training restarts it every {EPISODE_STEPS} steps", None)
             pupil = Pupil(RealWorld(self.world, self._rng(0)), self.plan, self._rng(1), self.progress)
             pupil.mature()
             briefs = self._briefs(pupil, motives)

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld
-from ..inference.simulation import random_actions
+from ..inference.simulation import random_actions, simulate
 from ..learning.results import Learned, Progress
 from ..learning.search import fit_probabilities, learn
 from ..model import History, MbufError, Model
 from .exploration import telling_actions
 
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
+EPISODE_STEPS = 20
 _CHECKS = 20
 _CANDIDATES = 4
 
@@ -37,6 +38,25 @@ class Training:
             raise MbufError("explore must be random or disagreement, and unbound must be fail or explore")
         if any(n is not None and n < 1 for n in (self.steps, self.episode_length)):
             raise MbufError("the numbers of training steps and of steps in an episode must be at least 1")
+
+
+def has_traps(world: Model) -> bool:
+    """Whether random actions lose for good some value that a state often has soon after the start.
+
+    This is for the experimenter, who then restarts the world during training. The agent is not told.
+    """
+    early, late = (
+        simulate(world, EPISODE_STEPS, episodes=100, seed=0).states,
+        simulate(world, FIRST_STEPS, seed=0).states,
+    )
+    for state in world.states:
+        soon, later = (
+            np.bincount(column, minlength=state.size)
+            for column in (early[state.name], late[state.name][FIRST_STEPS // 2 :])
+        )
+        if ((soon > 0.03 * soon.sum()) & (later == 0)).any():
+            return True
+    return False
 
 
 class Pupil:

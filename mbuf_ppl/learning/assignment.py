@@ -8,9 +8,9 @@ import numpy as np
 from numba import njit, uint64
 
 from ..model.factors import digits_of, strides_of
+from .codes import traversal
 from .paths import Encoding, Path, Tally, distinct_rows, hidden
 from .programs import Job
-from .recoding import traversal
 
 _CELLS = 256
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from ..model.expressions import Choice, Const, Expr, Flip, Ref
 from ..model.history import joined
 from .edits import edited, negated, places, replaced, simplified, with_noise
 from .polish import made_possible, shortened
-from .probabilities import tuned
+from .probabilities import rounded, tuned
 from .programs import BITS_PER_NAT, Candidate, Job, OutOfTimeError
 
 WORKING_STEPS = 30_000
@@ -53,6 +54,14 @@ def _rare_parts(rule: Expr, rate: float) -> Iterator[tuple[Expr, float]]:
             yield replaced(rule, path, node.options[int(np.argmax(node.probabilities))]), chance
 
 
+def finished(job: Job, best: Candidate) -> Candidate:
+    """The last touches, which no deadline cuts short."""
+    job.deadline = math.inf
+    if re.search(r"\.[0-9]{12}", str(best.program)):  # its task ran out of time before rounding
+        best = min(best, rounded(job, best.program), key=lambda candidate: candidate.cost)
+    return oriented(job, hedged(job, best))
+
+
 def oriented(job: Job, best: Candidate) -> Candidate:
     """Where it costs nothing, invert a state so that the observations that read it rise with it.
 
@@ -82,7 +91,6 @@ def hedged(job: Job, best: Candidate) -> Candidate:
     the first downward slip impossible. So a rare coin is replaced by one that can give any value at any step, unless
     the history decides against that by `_DECISIVE_BITS`.
     """
-    job.deadline = math.inf
     for name, variable in best.program.variables.items():
         rule = best.program.rules.get(name)
         if rule is None or best.program.factors[name].dense.all():

@@ -8,12 +8,13 @@ import numpy as np
 from ..inference.queries import log_likelihood
 from ..model import History, Model
 from .assignment import annealed, counted
+from .codes import derived
 from .growth import MOST_STATES, affordable, flattened, split
 from .machine import Machine, Wiring, banded_machine, converged, joint_size, random_machine, trained
 from .merging import minimised, penalised
 from .paths import Encoding, Path
 from .programs import Job
-from .recoding import derived, fitted_cost, recoded, search_share
+from .recoding import fitted_cost, recoded, search_share
 
 _TRAINING_SHARE = 0.85
 _MOST_INPUTS = 16

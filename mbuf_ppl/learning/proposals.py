@@ -13,10 +13,11 @@ import numpy as np
 from ..model import History, LimitError, Model
 from ..model.expressions import renamed
 from . import flat, growth, lags
+from .codes import shifted
 from .paths import encoding_of, hidden, sampled_encoding
 from .polish import mutated, polished
 from .programs import MOST_EDGES, Candidate, Job, OutOfTimeError, assemble, edges
-from .recoding import fitted_cost, recoded, search_share, shifted
+from .recoding import fitted_cost, recoded, search_share
 from .rules import distribution
 
 _ALLOWANCE = 8e5

@@ -11,7 +11,7 @@ import joblib
 
 from ..inference.queries import log_likelihood
 from ..model import History, MbufError, Model
-from .finishing import hedged, on_whole_history, oriented, working_set
+from .finishing import finished, on_whole_history, working_set
 from .polish import made_possible
 from .probabilities import fitted, rounded
 from .programs import Candidate, Job
@@ -77,7 +77,7 @@ def learn(
     if sample is not history:
         rivals = [Candidate(c.program, log_likelihood(c.program, history)) for c in pool[1:4]]
         pool = sorted([on_whole_history(job, pool[0], pure_noise(history)), *rivals], key=lambda c: c.cost)
-    return summary(history, oriented(job, hedged(job, pool[0])), pool, schedule, ending, time.time() - began)
+    return summary(history, finished(job, pool[0]), pool, schedule, ending, time.time() - began)
 
 
 def fit_probabilities(model: Model, history: History) -> Learned:

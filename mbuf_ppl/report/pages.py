@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..agents.experiment import AgentRun, Run, run
+from ..agents.experiment import run
+from ..agents.results import AgentRun, Run
 from ..formats.files import PathLike, replacing
 from ..model import MbufError, Model
 from ..model.markup import listing, table

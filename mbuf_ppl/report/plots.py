@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..agents.experiment import Run
+from ..agents.results import Run
 from ..inference.queries import filter_states
 from ..inference.simulation import Trajectory
 from ..model import MbufError, Model
