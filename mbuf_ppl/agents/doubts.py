@@ -88,13 +88,18 @@ def _longest_hold(column: np.ndarray) -> tuple[int, int]:
 
 def about_habits(model: Model, training: History, life: History) -> Iterator[str]:
     """An action that moves the states, held far longer than it ever was in training."""
-    reads = dependencies(model)
+    reads, holds = dependencies(model), []
     for action in model.actions:
         length, index = _longest_hold(life.columns[action.name])
         tried = _longest_hold(np.where(training.columns[action.name] == index, 0, np.arange(len(training)) + 1))[0]
         if length > 3 * tried and any(ref.name == action.name for name in model.state_names for ref in reads[name]):
-            held = f"{action.name} = {value_text(action.values[index])} for {length} steps in a row"
-            yield f"it held {held}, against at most {tried} in training, so its model is untested where it now acts"
+            holds.append((f"{action.name} = {value_text(action.values[index])}", length, tried))
+    if holds:
+        held, lengths, trials = zip(*holds, strict=True)
+        yield (
+            f"it held {' and '.join(held)} for {min(lengths)} steps or more, against at "
+            f"most {max(trials)} in training, so its model is untested there"
+        )
 
 
 def about_rivals(brief: Brief, learned: Learned, history: History) -> Iterator[str]:

@@ -9,7 +9,8 @@ from numba import njit
 
 from ..model import History, MbufError, Model, Value, limits
 from ..model.expressions import Ref
-from .network import Network, age, draw, draw_one, pack, row_of, slots_of
+from ..model.factors import Factor
+from .network import Network, age, draw, pack, row_of, slots_of
 from .online import step_indices
 from .parts import split
 from .simulation import Seed
@@ -46,13 +47,26 @@ class Particles:
         self.model, self.rng, self._places = model, np.random.default_rng(seed), slots_of(model)
         limits.require(count * len(self._places), limits.ARRAY_ENTRIES // 4, "particles times variables")
         parts = split(model, frozenset(o.name for o in model.observations))
-        self._parts = [pack(part.factors, self._places) for part in parts]
+        self._parts = [self._packed(part.factors) for part in parts]
         self._start = pack(list(model.initial_factors.values()), self._places)
         self.slots, self._given = (
             np.zeros((count, len(self._places)), np.int32),
             np.full(len(self._places), -1, np.int32),
         )
         self.reset()
+
+    def _packed(self, factors: tuple[Factor, ...]) -> tuple[Network, np.ndarray]:
+        """With each sensor straight after the last state that it reads, and for each factor how many such follow it."""
+        position, states = {f.variable.name: i for i, f in enumerate(factors)}, self.model.state_names
+        sensors: dict[int, list[Factor]] = {}
+        for factor in factors:
+            read = [p.name for p in factor.parents if not p.lag and p.name in position]
+            if factor.variable.name not in states and read and all(name in states for name in read):
+                sensors.setdefault(max(map(position.__getitem__, read)), []).append(factor)
+        moved = {factor for group in sensors.values() for factor in group}
+        groups = [[factor, *sensors.get(i, [])] for i, factor in enumerate(factors) if factor not in moved]
+        following = [count for group in groups for count in [len(group) - 1] + [0] * (len(group) - 1)]
+        return pack([factor for group in groups for factor in group], self._places), np.array(following)
 
     def reset(self) -> None:
         _restart(self._start, self.slots, self.rng)
@@ -68,7 +82,7 @@ class Particles:
         for name, index in indices.items():
             self._given[self._places[Ref(name)]] = index
         _begin(self.slots, self._given, len(self.model.actions))
-        results = [_advance(part, self.slots, self._given, self.rng) for part in self._parts]
+        results = [_advance(*part, self.slots, self._given, self.rng) for part in self._parts]
         return sum(gain for gain, _ in results), min((effective for _, effective in results), default=len(self.slots))
 
     def column(self, ref: Ref) -> np.ndarray:
@@ -139,23 +153,40 @@ def _tally(slots: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
             table[k, slots[i, places[k]]] += 1 / len(slots)
 
 
+@njit(cache=True, inline="always")
+def _chance(part: Network, factor: int, particle: np.ndarray, wanted: int) -> float:
+    row, chance = row_of(part, factor, particle), 0.0
+    for e in range(part.pointers[row], part.pointers[row + 1]):
+        chance += part.probabilities[e] * (part.values[e] == wanted)
+    return chance
+
+
 @njit(cache=True, nogil=True)
-def _advance(part: Network, slots: np.ndarray, given: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
-    """Draw the states, weigh by the observations, and resample systematically."""
+def _advance(
+    part: Network, sensors: np.ndarray, slots: np.ndarray, given: np.ndarray, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Draw each state in the light of its own sensors, weigh by the observations, and resample systematically."""
     count, children = len(slots), part.child
     weights, total, squares = np.ones(count), 0.0, 0.0
     for i in range(count):
         particle = slots[i]
         for f in range(len(children)):
-            wanted = given[children[f]]
-            if wanted < 0:
-                draw_one(part, f, particle, rng)
+            if given[children[f]] >= 0:
+                weights[i] *= _chance(part, f, particle, given[children[f]])
+                particle[children[f]] = given[children[f]]
                 continue
-            row, chance = row_of(part, f, particle), 0.0
+            row = row_of(part, f, particle)
+            chosen, mass, fit = part.values[part.pointers[row]], 0.0, 1.0
             for e in range(part.pointers[row], part.pointers[row + 1]):
-                chance += part.probabilities[e] * (part.values[e] == wanted)
-            weights[i] *= chance
-            particle[children[f]] = wanted
+                particle[children[f]], seen = part.values[e], 1.0
+                for g in range(f + 1, f + 1 + sensors[f]):
+                    seen *= _chance(part, g, particle, given[children[g]]) if given[children[g]] >= 0 else 1.0
+                share = part.probabilities[e] * seen
+                mass += share
+                if share > 0 and (share == mass or rng.random() * mass < share):
+                    chosen, fit = part.values[e], seen
+            # The sensors multiply `fit` back in when their turn comes.
+            particle[children[f]], weights[i] = chosen, weights[i] * mass / fit
         total += weights[i]
     if total == 0:
         return -np.inf, 0.0
