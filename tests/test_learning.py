@@ -3,7 +3,7 @@ import time
 
 import numpy as np
 import pytest
-from reference import interpret
+from reference import interpret, random_history, random_model
 
 import mbuf_ppl as mb
 from mbuf_ppl.learning import search
@@ -67,6 +67,23 @@ def test_an_xor_register_behind_a_box():
     )
     world = mb.parse(f"action a, b, c\nstate x, y, z, w\nobservation o\n{rules}")
     assert_recovered(world, learn(log(world, 8000), 18))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_small_log_gets_a_program_that_explains_it(seed):
+    history = random_history(
+        random_model(seed), [1, 9, 60][seed % 3], seed, missing=0.2 * (seed % 2), episodes=1 + seed
+    )
+    learned = learn(history)
+    assert (
+        -math.inf < learned.log_likelihood == pytest.approx(mb.log_likelihood(mb.parse(str(learned.program)), history))
+    )
+
+
+def test_a_column_of_many_values_that_no_term_fits():
+    column = np.arange(600) * 7 % 40
+    history = mb.History((), (mb.Variable("o", tuple(range(40))),), {"o": column})
+    assert learn(history, 3).log_likelihood >= 600 * math.log(1 / 40) - 1e-6
 
 
 def test_noise_gets_no_hidden_variable_and_a_warning():

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
+from textwrap import shorten
 from typing import Annotated, Any
 
 from typer import Option
@@ -63,7 +64,7 @@ def _show(result: Any) -> None:
         )
     for name, agent in result.agents.items():
         if agent.binding:
-            say(f"{name} is bound as {agent.binding}"[:400])
+            say(shorten(f"{name} is bound as {agent.binding}", 200))
     say(
         f"\nOver {result.steps:,} steps, with ties broken "
         f"{'toward honesty' if result.ties == 'honest' else 'at random'}:\n"

@@ -101,6 +101,8 @@ def random_actions(model: Model, steps: int, rng: np.random.Generator) -> np.nda
 
 def trajectory_of(model: Model, values: np.ndarray, initial: np.ndarray, starts: np.ndarray) -> Trajectory:
     """What `Simulator.run` returned, by name."""
+    if not model.actions and not model.observations:
+        raise MbufError("the world has neither an action nor an observation, so it leaves no history")
     columns, before = (dict(zip(model.variables, array, strict=True)) for array in (values, initial))
     history = History(model.actions, model.observations, columns, starts)
     return Trajectory(history, {n: columns[n] for n in model.state_names}, {n: before[n] for n in model.state_names})

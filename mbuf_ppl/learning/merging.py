@@ -58,7 +58,8 @@ def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]
         if machine.size == 1 or (machine.moves > 0.5).sum() > 0.3 * len(steps.moves):
             break
         losses = _losses(machine, steps) + np.tril(np.full((machine.size, machine.size), np.inf))
-        labels = np.where(machine.moves.sum((0, 1)) > 0.5, np.arange(machine.size), -1)
+        usage = machine.moves.sum((0, 1))
+        labels = np.where(usage >= min(0.5, usage.max()), np.arange(machine.size), -1)
         allowed = caution * (log_likelihood - penalised(machine, log_likelihood)) / machine.size
         touched, merges = labels < 0, 0
         for flat in np.argsort(losses, axis=None):

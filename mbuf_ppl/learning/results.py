@@ -86,7 +86,7 @@ def summary(
     warnings, loss, flat_loss, states = list(_untried_actions(history)), None, None, None
     machine = schedule.best_machine if schedule else None
     if schedule and machine and (steps := len(schedule.history) - training_steps(schedule.history)):
-        loss = -held_out_log_likelihood(best.program, schedule.history) * BITS_PER_NAT / steps
+        loss = abs(held_out_log_likelihood(best.program, schedule.history)) * BITS_PER_NAT / steps
         flat_loss, states = -machine.held_out * BITS_PER_NAT / steps, machine.machine.size
         if loss - flat_loss > _FLAT_LEAD + 8 / steps:
             warnings.append(

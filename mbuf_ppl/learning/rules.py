@@ -60,7 +60,7 @@ def fit_rule(
     rows = _Rows(parents, digits_of(used, sizes[chosen].tolist()), counts[used], rough)
     if variable.kind == "Boolean":
         return min(_condition(rows, rows.counts), _table(variable, rows), key=lambda fit: fit.cost)
-    return min(_table(variable, rows), *_decision_lists(variable, rows), key=lambda fit: fit.cost)
+    return min([_table(variable, rows), *_decision_lists(variable, rows)], key=lambda fit: fit.cost)
 
 
 def _atoms(rows: _Rows) -> tuple[list[Atom], np.ndarray]:

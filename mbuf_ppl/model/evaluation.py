@@ -8,6 +8,7 @@ import numpy as np
 from . import limits
 from .errors import ModelError
 from .expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary
+from .printing import expression_text
 from .variables import as_number
 
 Inputs = Mapping[Ref, np.ndarray]
@@ -52,7 +53,7 @@ def expectation(expr: Expr, inputs: Inputs, count: int) -> np.ndarray:
     """The mean of `expr` over its own coins, in each row."""
     rows, values, probabilities = outcomes(expr, inputs, count)
     if not np.isfinite(values).all():
-        raise ModelError("an expression divides by zero or overflows", expr)
+        raise ModelError(f"{expression_text(expr)[:80]} divides by zero or overflows", expr)
     return np.bincount(rows, values * probabilities, count)
 
 
