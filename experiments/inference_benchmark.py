@@ -32,10 +32,8 @@ def peers(model: mbuf_ppl.Model) -> dict[str, dict[str, Callable[[np.ndarray], f
     arrays = [jax.numpy.asarray(array) for array in (start, moves, np.log(senses.T))]
     only_total = jax.jit(lambda first, matrix, logs, seen: hmm_filter(first, matrix, logs[seen]).marginal_loglik)
 
-    def in_dynamax(function: Callable, **options: object) -> Callable:
-        return lambda seen: float(
-            jax.block_until_ready(function(*arrays[:2], arrays[2][seen], **options)).marginal_loglik
-        )
+    def in_dynamax(function: Callable) -> Callable:
+        return lambda seen: float(jax.block_until_ready(function(*arrays[:2], arrays[2][seen])).marginal_loglik)
 
     logits = torch.zeros(len(start), dtype=torch.float64), torch.tensor(moves).log().clamp(min=-1e4)
     in_pyro = DiscreteHMM(*logits, Categorical(torch.tensor(senses)))
@@ -50,7 +48,7 @@ def peers(model: mbuf_ppl.Model) -> dict[str, dict[str, Callable[[np.ndarray], f
         "filter": {"dynamax": in_dynamax(hmm_filter)},
         "smooth": {
             "hmmlearn": lambda seen: hmm.score_samples(seen[:, None])[0],
-            "dynamax": in_dynamax(hmm_smoother, compute_trans_probs=False),
+            "dynamax": in_dynamax(hmm_smoother),
         },
     }
 

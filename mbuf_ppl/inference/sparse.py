@@ -180,7 +180,7 @@ def _regroup(
         free[rows[e]] += 1
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
 def _forward(
     tables: Tables,
     moves: np.ndarray,
@@ -209,9 +209,12 @@ def _forward(
                 both[new + s] = inflow * emissions[sense, s]
         else:
             for s in range(size):
-                inflow = 0.0
-                if emissions[sense, s] > 0:
-                    for e in range(uint64(pointers[row + s]), uint64(pointers[row + s + one])):
+                inflow, start, stop = 0.0, uint64(pointers[row + s]), uint64(pointers[row + s + one])
+                if emissions[sense, s] > 0 and stop - start == size:  # every state is a source, in order
+                    for i in range(size):
+                        inflow += weights[start + i] * both[old + i]
+                elif emissions[sense, s] > 0:
+                    for e in range(start, stop):
                         inflow += weights[e] * both[old + sources[e]]
                 both[new + s] = inflow * emissions[sense, s]
         old, new, due = new, old, due - 1
@@ -258,7 +261,7 @@ def _forward_log(
     return DONE, len(moves), total
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 def _backward(
     tables: Tables,
     moves: np.ndarray,
@@ -273,29 +276,42 @@ def _backward(
 ) -> None:
     """Each state hands its posterior back to its predecessors, in proportion to what they sent it."""
     pointers, sources, weights, _, initial = tables
-    size = len(later)
-    shares = np.empty(max(size, 2))
+    size, one = uint64(len(later)), uint64(1)
+    shares, before = np.empty(len(later) + 2), np.empty(len(later))
     for t in range(len(moves) - 1, -1, -1):
+        row, sense = uint64(moves[t]) * size, uint64(senses[t])
         for s in range(size):
-            kept[t + 1, s], later[s] = later[s], 0.0
+            kept[t + 1, s], later[s], before[s] = later[s], 0.0, initial[s] if first[t] else kept[t, s]
         for s in range(size):
-            posterior = kept[t + 1, s]
-            if posterior > 0:
-                visits[senses[t], s] += posterior
-                start, stop = np.int64(pointers[moves[t] * size + s]), np.int64(pointers[moves[t] * size + s + 1])
-                top, total = -np.inf, 0.0
-                for e in range(start, stop):
-                    before = initial[sources[e]] if first[t] else kept[t, sources[e]]
-                    shares[e - start] = weights[e] * before if mode == SCALED else weights[e] + before
-                    top = max(top, shares[e - start])
-                for k in range(stop - start):
-                    if mode != SCALED:
-                        shares[k] = np.exp(shares[k] - top)
+            posterior, start, total = kept[t + 1, s], uint64(pointers[row + s]), 0.0
+            if posterior == 0:
+                continue
+            visits[sense, s] += posterior
+            count = uint64(pointers[row + s + one]) - start
+            if mode != SCALED:
+                top = -np.inf
+                for k in range(count):
+                    top = max(top, weights[start + k] + before[sources[start + k]])
+                for k in range(count):
+                    shares[k] = np.exp(weights[start + k] + before[sources[start + k]] - top)
                     total += shares[k]
+            elif count == size > 2:
+                for k in range(size):
+                    total += weights[start + k] * before[k]
                 scale = posterior / total
-                for e in range(start, stop):
-                    flows[e] += shares[e - start] * scale
-                    later[sources[e]] += shares[e - start] * scale
+                for k in range(size):
+                    flow = weights[start + k] * before[k] * scale
+                    flows[start + k] += flow
+                    later[k] += flow
+                continue
+            else:
+                for k in range(count):
+                    shares[k] = weights[start + k] * before[sources[start + k]]
+                    total += shares[k]
+            scale = posterior / total
+            for k in range(count):
+                flows[start + k] += shares[k] * scale
+                later[sources[start + k]] += shares[k] * scale
         if first[t]:
             for s in range(size):
                 started[s] += later[s]
