@@ -14,7 +14,7 @@ from ..model.history import joined
 from .edits import edited, negated, places, replaced, simplified, with_noise
 from .polish import made_possible, shortened
 from .probabilities import rounded, tuned
-from .programs import BITS_PER_NAT, Candidate, Job, OutOfTimeError
+from .programs import BITS_PER_NAT, Candidate, GiveUp, Job
 
 WORKING_STEPS = 30_000
 _WINDOWS = 6
@@ -40,7 +40,7 @@ def on_whole_history(job: Job, found: Candidate, fallback: Model) -> Candidate:
     program = made_possible(job, found.program) or made_possible(job, fallback) or fallback
     result = job.score(program)
     job.deadline = deadline
-    with contextlib.suppress(OutOfTimeError):
+    with contextlib.suppress(GiveUp):
         shortened(job, tuned(job, program, 2))
     return job.best or result
 

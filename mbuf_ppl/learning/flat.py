@@ -13,7 +13,7 @@ from .growth import MOST_STATES, affordable, flattened, split
 from .machine import Machine, Wiring, banded_machine, converged, joint_size, random_machine, trained
 from .merging import minimised, penalised
 from .paths import Encoding, Path
-from .programs import Job
+from .programs import GiveUp, Job
 from .recoding import fitted_cost, recoded, search_share
 
 _TRAINING_SHARE = 0.85
@@ -106,11 +106,13 @@ def _without_idle_actions(job: Job, wiring: Wiring, machine: Machine) -> tuple[W
     return wiring, machine
 
 
-def fitted_flat(job: Job, wiring: Wiring, start: Machine, passes: float = 14) -> Flat:
+def fitted_flat(job: Job, wiring: Wiring, start: Machine, passes: float = 14, rival: Model | None = None) -> Flat:
+    """Train, merge and prune. A machine that cannot match the program `rival` even by overfitting ends the task."""
     history, cut = job.history, training_steps(job.history)
     steps = wiring.steps(history).part(0, cut)
-    passes *= min(max(1, 8000 / cut), 6)
-    machine = trained(job, start, steps, 1000, passes)
+    machine = trained(job, start, steps, 1000, passes * min(max(1, 8000 / cut), 6))
+    if rival and converged(job, machine, steps, 2)[1] < log_likelihood(rival, history[:cut]) - 0.005 * cut:
+        raise GiveUp
     machine, _ = minimised(job, machine, steps)
     before, (wiring, machine) = wiring, _without_idle_actions(job, wiring, machine)
     if wiring != before:
@@ -121,10 +123,12 @@ def fitted_flat(job: Job, wiring: Wiring, start: Machine, passes: float = 14) ->
     return Flat(wiring, machine, penalised(machine, fit), held_out)
 
 
-def fresh_flat(job: Job, wiring: Wiring, size: int, banded: bool) -> Flat:
+def fresh_flat(job: Job, wiring: Wiring, size: int, banded: bool, rival: Model | None = None) -> Flat:
     if banded:
-        return fitted_flat(job, wiring, banded_machine(wiring, job.history, size, job.rng))
-    return fitted_flat(job, wiring, random_machine(wiring, job.history, size, job.rng, job.pick([1.0, 1.5, 2.5])))
+        start = banded_machine(wiring, job.history, size, job.rng)
+    else:
+        start = random_machine(wiring, job.history, size, job.rng, job.pick([1.0, 1.5, 2.5]))
+    return fitted_flat(job, wiring, start, rival=rival)
 
 
 def refined_flat(job: Job, flat: Flat) -> Flat:

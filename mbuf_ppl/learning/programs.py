@@ -39,8 +39,9 @@ class Candidate:
         return self.program.length_bits - self.log_likelihood * BITS_PER_NAT
 
 
-class OutOfTimeError(Exception):
-    """Ends a task, because the clock or the task's allowance of work has run out. What it found is in `Job.best`."""
+class GiveUp(Exception):
+    """Ends a task, because the clock or its allowance of work has run out, or it is hopeless. What it found is in
+    `Job.best`."""
 
 
 class Job:
@@ -57,7 +58,7 @@ class Job:
 
     def spend(self, work: float = 0) -> None:
         if self.allowance < 0 or time.time() > self.deadline:
-            raise OutOfTimeError
+            raise GiveUp
         self.allowance -= work
 
     def log_likelihood(self, program: Model, history: History) -> float:

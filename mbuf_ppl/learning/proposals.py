@@ -16,7 +16,7 @@ from . import flat, growth, lags
 from .codes import shifted
 from .paths import encoding_of, hidden, sampled_encoding
 from .polish import mutated, polished
-from .programs import MOST_EDGES, Candidate, Job, OutOfTimeError, assemble, edges
+from .programs import MOST_EDGES, Candidate, GiveUp, Job, assemble, edges
 from .recoding import fitted_cost, recoded, search_share
 from .rules import distribution
 
@@ -89,7 +89,10 @@ def _fresh(job: Job, task: Task) -> flat.Flat:
     wiring = flat.wiring_for(job, flat.wiring_of(task.best.program), curiosity, names)
     if task.machine is not None and job.rng.random() < 0.6:
         wiring = flat.wiring_for(job, task.machine.wiring, job.pick([0.0, 0.3]), names)
-    return flat.fresh_flat(job, wiring, task.size, banded=task.kind == "ring")
+    rival = task.best.program if task.machine and len(names) == len(job.history.observations) else None
+    found = flat.fresh_flat(job, wiring, task.size, task.kind == "ring", rival)
+    # In the first round, splitting a small machine at once costs less than waiting a round for it.
+    return flat.refined_flat(job, found) if task.machine is None and 1 < found.machine.size < 8 else found
 
 
 def _refine(job: Job, task: Task) -> flat.Flat:
@@ -181,7 +184,7 @@ def perform(task: Task, history: History, deadline: float, most_bits: float, mos
     if multiprocessing.parent_process() is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     job, machine = Job(history, task.seed, deadline, most_bits, most_states), None
-    with contextlib.suppress(OutOfTimeError, LimitError):
+    with contextlib.suppress(GiveUp, LimitError):
         job.spend()
         job.allowance = _ALLOWANCE * (3 if task.kind == "polish" else 1)
         machine = _KINDS[task.kind](job, task)

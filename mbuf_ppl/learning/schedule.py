@@ -81,15 +81,14 @@ class Schedule:
         bits = sum(math.log2(state.size) for state in program.states)
         noisy = -self.best.log_likelihood > 0.2 * len(self.history) * len(self.history.observations)
         patience = (
-            _PATIENCE + self.improved_in // 4 + min(max(0, program.length_bits - 72) // 8, 8) + max(0, round(bits) - 3)
+            _PATIENCE + self.improved_in // 6 + min(max(0, program.length_bits - 72) // 8, 8) + max(0, round(bits) - 3)
         )
         return self.rounds - self.improved_in >= patience + 3 * noisy + 20 * self.behind
 
     def _base(self) -> Candidate:
         """Mostly the best program; otherwise one that has a fair part of the best one's lead over having no states."""
-        worthy = [
-            c for c in self.pool if c.cost - self.best.cost <= 100 + 0.5 * (self._stateless.cost - self.best.cost)
-        ]
+        slack = 100 + (0.5 if self.behind or self.rounds < 3 else 0.1) * (self._stateless.cost - self.best.cost)
+        worthy = [candidate for candidate in self.pool if candidate.cost - self.best.cost <= slack]
         return worthy[min(int(self.rng.exponential(2)), len(worthy) - 1) if self.rng.random() < 0.35 else 0]
 
     def _machine_to_encode(self) -> Flat | None:
@@ -156,7 +155,9 @@ class Schedule:
 
     def _size(self, kind: str) -> int:
         """Flat machines grow with the rounds, but no further than the history can fill."""
-        sizes = [16, 32] if self.rounds == 1 else [32, 64] if self.rounds < 5 else [32, 64, 64, 128]
+        machine = self.best_machine
+        roomy = self.rounds >= 5 and (self.behind or not machine or machine.machine.size > 8 or self.rounds >= 8)
+        sizes = [16, 32] if self.rounds == 1 else [32, 64, 64, 128] if roomy else [32, 64]
         size = self.rng.choice(
             [32, 64, 64, int(self.rng.integers(20, 90))] if kind == "ring" and self.rounds > 1 else sizes
         )
