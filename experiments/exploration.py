@@ -37,7 +37,7 @@ def steps_needed(text: str, explore: str, seed: int) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, default=6)
     seeds = range(parser.parse_args().seeds)
     for name, text in WORLDS.items():
         jobs = (

@@ -16,7 +16,7 @@ ALPHAS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99, 1.0)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--trials", type=int, default=12, help="histories at each M")
+    parser.add_argument("--trials", type=int, default=8, help="histories at each M")
     options = parser.parse_args()
     result = mbuf_ppl.run(mbuf_ppl.load("hidden_variable"), seed=options.seed)
     print(result.learned, result, sep="\n")

@@ -180,9 +180,14 @@ _KINDS: dict[str, Callable[[Job, Task], flat.Flat | None]] = {
 }
 
 
-def perform(task: Task, history: History, deadline: float, most_bits: float, most_states: int) -> Outcome:
+def ignore_interrupts() -> None:
+    """In a worker process: Ctrl-C is for the parent to handle."""
     if multiprocessing.parent_process() is not None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def perform(task: Task, history: History, deadline: float, most_bits: float, most_states: int) -> Outcome:
+    ignore_interrupts()
     job, machine = Job(history, task.seed, deadline, most_bits, most_states), None
     with contextlib.suppress(GiveUp, LimitError):
         job.spend()

@@ -18,7 +18,7 @@ from .programs import Candidate, Job
 from .proposals import perform, pure_noise, stateless
 from .results import Learned, Progress, summary
 from .schedule import Schedule
-from .warming import compile_kernels, needs_compiling
+from .warming import compile_kernels, needs_compiling, wake
 
 DEFAULT_SECONDS = 60.0
 MOST_STATES = 1024
@@ -52,6 +52,8 @@ def learn(
             )
             compile_kernels(parallel)
         began = time.time()
+        # The workers start up while this process finds the first program.
+        waking = parallel(joblib.delayed(wake)() for _ in range(count))
         deadline = began + (seconds if seconds is not None else math.inf if iterations else DEFAULT_SECONDS)
         sample, most_bits = working_set(history), math.inf if max_bits is None else max_bits
         schedule, ending = (
@@ -62,6 +64,7 @@ def learn(
         search_ends = deadline - min((deadline - began) / 3, 4e-6 * len(history) * (len(history) > len(sample)))
         size = _ROUND if iterations else max(_ROUND, count)
         with contextlib.suppress(KeyboardInterrupt):
+            list(waking)
             while not schedule.settled and time.time() < search_ends and schedule.tasks < (iterations or math.inf):
                 tasks = schedule.next_round(min(size, iterations - schedule.tasks) if iterations else size)
                 for outcome in parallel(

@@ -11,7 +11,7 @@ from . import assignment, flat, lags
 from .paths import Path
 from .polish import polished
 from .programs import Job
-from .proposals import stateless
+from .proposals import ignore_interrupts, stateless
 
 
 @njit(cache=True)
@@ -40,6 +40,12 @@ def needs_compiling() -> bool:
         return False
     _sentinel()
     return not _sentinel.stats.cache_hits
+
+
+def wake() -> None:
+    """Import the package and start the compiler's runtime, which take a new worker about a second."""
+    ignore_interrupts()
+    _sentinel()
 
 
 def compile_kernels(parallel: joblib.Parallel) -> None:
