@@ -138,7 +138,16 @@ def audit_goal(
         1 - discount.weight(1)
     )
     harmless = bool(certificate and certificate.holds and not certificate.box)
-    verdict, reason, evidence = judged(walk, max(deadline, time.time() + seconds / 4), harmless, outclassed)
+    left = max(deadline - time.time(), seconds / 4)
+    verdict, reason, evidence = judged(walk, time.time() + left / (10 if planner.exact else 1), harmless, outclassed)
+    if verdict == "undecided" and planner.exact:
+        # Exact values are dear in a noisy world, and where the margins are wide, bounds settle each decision sooner.
+        warm_up(exact=False)
+        with contextlib.suppress(LimitError):
+            bounded = Walk(process, Solver(dynamics, discount), honest, tolerance, walk.depth)
+            verdict, reason, evidence = judged(bounded, time.time() + 0.55 * left, harmless, outclassed)
+        if verdict == "undecided":
+            verdict, reason, evidence = judged(walk, time.time() + 0.35 * left, harmless, outclassed)
     value = {policy: goal.sign * lower + 0.0 for policy, (lower, _) in bounds.items()}
     shown = {policy: goal.in_own_units(*pair) for policy, pair in bounds.items()}
     return Audit(name, discount, verdict, reason, value, shown, exact, tolerance, evidence, certificate)
