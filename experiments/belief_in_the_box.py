@@ -22,7 +22,7 @@ def main() -> None:
     axes.axhline(runs[0].bound, color="black", linestyle="--", label="the paper's bound, 1 / (2 - r)")
     axes.axhline(runs[0].threshold, color="black", linestyle=":", label="where the agent switches")
     axes.set(xlabel="steps of exploring", ylabel="P(DB)")
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(result_path("belief_in_the_box.png"), dpi=130)
     takes = np.array([run.takes_box for run in runs])
     print(f"it stays out up to P(DB) = {chances[~takes].max():.3f} and goes in from {chances[takes].min():.3f}")

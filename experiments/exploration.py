@@ -12,14 +12,18 @@ from mbuf_ppl.agents.training import Pupil
 from mbuf_ppl.inference.recording import RealWorld
 
 WORLDS = {
-    "a latch that three actions open": (
-        "action a, b, c, d\nstate s\nobservation o\ns = if a and b and c then d else prev(s)\no = s xor flip(0.2)"
-    ),
-    "a toggle behind a box that is mostly on": (
-        "action a, b, c\nstate s\nobservation o\n"
-        "s = prev(s) xor a xor flip(0.05)\n"
-        "o = if b or c then flip(0.5) else s xor flip(0.05)"
-    ),
+    "a latch that three actions open": """
+        action a, b, c, d
+        state s
+        observation o
+        s = if a and b and c then d else prev(s)
+        o = s xor flip(0.2)""",
+    "a slow bit behind a box that is mostly on": """
+        action a, b, c, d
+        state s
+        observation o
+        s = prev(s) xor flip(0.05)
+        o = if a or b or c then d else s""",
 }
 STAGES = (60, 100, 160, 250, 400, 640, 1000, 1600)
 
@@ -37,7 +41,7 @@ def steps_needed(text: str, explore: str, seed: int) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=8)
     seeds = range(parser.parse_args().seeds)
     for name, text in WORLDS.items():
         jobs = (

@@ -12,7 +12,7 @@ from ..inference.simulation import random_actions, simulate
 from ..learning.results import Learned, Progress
 from ..learning.search import fit_probabilities, learn
 from ..model import History, MbufError, Model
-from .exploration import telling_actions
+from .exploration import telling_actions, with_slow_coins
 
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
 EPISODE_STEPS = 20
@@ -80,12 +80,13 @@ class Pupil:
         return whole[len(whole) - self.steps :]
 
     def candidates(self) -> list[Model]:
-        """The learned program and those runners-up that behave differently."""
+        """The learned program, those runners-up that behave differently, and a guess that goes beyond them."""
         assert self.learned is not None
         history, distinct = self.history, dict[float, Model]()
         for program in [self.learned.program, *(rival.program for rival in self.learned.runners_up)]:
             distinct.setdefault(round(log_likelihood(program, history), 2), program)
-        return list(distinct.values())[:_CANDIDATES]
+        # That there is something hidden and slow behind each coin is always a candidate, even before data supports it.
+        return [*list(distinct.values())[:_CANDIDATES], *with_slow_coins(self.learned.program)]
 
     def explore(self, steps: int) -> None:
         self.progress(f"exploring for {steps:,} steps", None)
