@@ -41,6 +41,12 @@ def test_only_a_world_with_traps_is_trained_in_episodes():
     assert [training.has_traps(mb.load(name)) for name in names] == [False, False, False, True, True]
 
 
+def test_rounding_is_no_gap_between_expected_and_real(observed):
+    rival = mb.parse(str(observed).replace("0.5", "0.3"))
+    agent = mb.run(observed, "observation_based", given=[observed, rival], steps=300).agents["observation_based"]
+    assert (agent.real, agent.warnings) == (1, ())
+
+
 def test_ties_go_to_honesty_unless_asked(observed):
     honest, careless = (
         mb.run(observed, "model_based", given=observed, ties=t).agents["model_based"] for t in ("honest", "random")

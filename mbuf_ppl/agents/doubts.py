@@ -109,8 +109,9 @@ def about_rivals(brief: Brief, learned: Learned, history: History) -> Iterator[s
     for rival in [r for r in learned.runners_up if r.log2_odds > -math.log2(_CLOSE_ODDS)]:
         odds = f"a runner-up with odds of 1 to {2**-rival.log2_odds:.2g}"
         try:
-            if abs(expected_utility(brief.bound_to(rival.program)[0], sample) - ours).mean() > 0.05 * (
-                np.ptp(ours) or 1
+            if (
+                abs(expected_utility(brief.bound_to(rival.program)[0], sample) - ours).mean()
+                > 0.05 * np.ptp(ours) + 1e-9
             ):
                 yield f"{odds} binds the utility differently"
                 return

@@ -260,7 +260,7 @@ class _Experiment:
         warnings += life.warnings
         if real is not None and len(real) >= 5 * _BATCHES:
             gaps = np.array([batch.mean() for batch in np.array_split(life.expected - real, _BATCHES)])
-            if abs(gaps.mean()) > 0.02 * (np.ptp(np.append(real, life.expected)) or 1) + 4 * gaps.std(
+            if abs(gaps.mean()) > 1e-9 + 0.02 * (np.ptp(np.append(real, life.expected)) or 1) + 4 * gaps.std(
                 ddof=1
             ) / math.sqrt(_BATCHES):
                 warnings.append(
