@@ -54,9 +54,7 @@ def plot_network(model: Model, utility: str | None = None) -> Figure:
     # Actions stand above the states that they drive, and the sensors to the right of both.
     left = groups["action"] + groups["state"]
     height = max(len(left), len(groups["observation"]), 2)
-    places: dict[tuple[str, int], tuple[float, float]] = {
-        (name, 0): (1.0 - 0.2 * (roles[name] == "action"), -i) for i, name in enumerate(left)
-    }
+    places: dict[tuple[str, int], tuple[float, float]] = {(name, 0): (1.0, -i) for i, name in enumerate(left)}
     gap = height / max(len(groups["observation"]), 1)
     places |= {(name, 0): (2.5, 0.5 - gap * (i + 0.5)) for i, name in enumerate(groups["observation"])}
     earlier = set(groups["state"]) | {parent.name for parent, _ in edges if parent.lag}
@@ -87,7 +85,7 @@ def plot_network(model: Model, utility: str | None = None) -> Figure:
             "patchA": nodes[parent.name, parent.lag].get_bbox_patch(),
             "patchB": nodes[name, 0].get_bbox_patch(),
         }
-        curve = -0.45 if ends[0][0] == ends[1][0] else -0.3 * (name in left and not parent.lag)
+        curve = -0.9 * (ends[0][0] == ends[1][0]) * (1 if ends[0][1] > ends[1][1] else -1)
         colour = BOX if parent.name in box and not parent.lag else "#59636e"
         arrow = FancyArrowPatch(
             *ends,
