@@ -9,8 +9,8 @@ import numpy as np
 
 from ..formats.goals import Goal as Utility
 from ..inference.process import joint_number, joint_values, mixture
-from ..inference.queries import log_likelihood
 from ..inference.simulation import Seed
+from ..learning.programs import log_posterior
 from ..model import History, ImpossibleHistoryError, LimitError, MbufError, Model, Value
 from ..planning.audit import Audit, audit_goal, judged
 from ..planning.certificate import certify
@@ -80,9 +80,7 @@ class Agent:
         )
         self._programs = [self.motive.applied(program) for program in programs]
         goals = [goal_of(program, UTILITY, specs) for program in self._programs]
-        logs = np.array(
-            [(log_likelihood(q, evidence) if evidence else 0) - q.length_bits * math.log(2) for q in programs]
-        )
+        logs = np.array([log_posterior(q, evidence) if evidence else -q.length_bits * math.log(2) for q in programs])
         if logs.max() == -math.inf:
             raise MbufError("the evidence is impossible under every program")
         self._goal = Goal(mixture([goal.process for goal in goals], np.exp(logs - logs.max())), goals[0].sign)

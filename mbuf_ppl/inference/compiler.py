@@ -23,7 +23,7 @@ def engine_for(part: Part) -> Engine:
     """The engine that does less work a step, among those that fit."""
     _require_room(part, part.size)
     moving = moving_factors(part)
-    edges = part.size * math.prod(len(f.values) / (len(f.pointers) - 1) for f in moving)
+    edges = part.size * math.prod(f.branching for f in moving)
     entries = edges * math.prod(part.radix(ref) for ref in part.known(moving))
     if edges <= _OBVIOUSLY_SPARSE and entries <= _SPARSE_ENTRIES:
         return SparseEngine(part)

@@ -19,8 +19,8 @@ _ADVICE = "an agent can still act in such a world by tree search (--simulations)
 
 def joint_values(variables: Sequence[Variable], number: int) -> dict[str, Value]:
     """The values that a mixed-radix number stands for."""
-    strides = strides_of([variable.size for variable in variables])
-    return {v.name: v.values[number // stride % v.size] for v, stride in zip(variables, strides, strict=True)}
+    strides = _place_values(variables)
+    return {v.name: v.values[number // strides[v.name] % v.size] for v in variables}
 
 
 def joint_number(variables: Sequence[Variable], values: Mapping[str, object]) -> int:
@@ -141,8 +141,8 @@ def flatten(model: Model, exprs: Sequence[Expr], every_state: bool = False) -> t
     limits.require(choices, limits.JOINT_ACTIONS, "joint actions")
     outputs = passing + model.observations + carried
     limits.require(math.prod(v.size for v in outputs), 2**62, "joint outcomes of a step", _ADVICE)
-    strides = dict(zip((v.name for v in outputs), strides_of([v.size for v in outputs]), strict=True))
-    slots, actions = slots_of(model), _digits(model.actions)
+    strides = _place_values(outputs)
+    slots, actions = slots_of(model), _place_values(model.actions)
     given = {Ref(a.name): np.arange(choices) // actions[a.name] % a.size for a in model.actions}
     edges = enumerate_steps(
         list(model.factors.values()), slots, given, {Ref(s.name, 1): s.size for s in carried}, strides
@@ -159,7 +159,7 @@ def flatten(model: Model, exprs: Sequence[Expr], every_state: bool = False) -> t
         p.name for name in model.init for p in model.initial_factors[name].parents
     }
     start = enumerate_steps(
-        list(model.initial_factors.values()), slots, {}, {}, dict.fromkeys(needed, 0) | _digits(carried)
+        list(model.initial_factors.values()), slots, {}, {}, dict.fromkeys(needed, 0) | _place_values(carried)
     )
     initial = np.bincount(start.targets, start.probabilities, size)
     targets, seen = edges.targets % size, edges.targets // size % sights
@@ -169,7 +169,7 @@ def flatten(model: Model, exprs: Sequence[Expr], every_state: bool = False) -> t
     ), carried
 
 
-def _digits(variables: Sequence[Variable]) -> dict[str, int]:
+def _place_values(variables: Sequence[Variable]) -> dict[str, int]:
     return dict(zip((v.name for v in variables), strides_of([v.size for v in variables]), strict=True))
 
 

@@ -14,7 +14,7 @@ from ..model.expressions import LOGICAL, Binary, Expr, Flip, Ref, Table, childre
 from .edits import coins, edited, places, replaced, with_noise
 from .formulas import coin
 from .paths import action_input, distinct_rows, hidden
-from .programs import Job
+from .programs import Job, joint_states
 from .rules import fit_rule
 from .terms import Input
 
@@ -160,7 +160,7 @@ def explained(job: Job, program: Model, target: str) -> list[Model]:
         for rate, saved, refs in sorted(scored, key=lambda item: -item[1])[:2]:
             if saved > 15:
                 found.append(_shift_register(past, list(refs), rate))
-    return [p for p in dict.fromkeys(found) if p and math.prod(state.size for state in p.states) <= job.most_states]
+    return [p for p in dict.fromkeys(found) if p and joint_states(p) <= job.most_states]
 
 
 @njit(cache=True, nogil=True)

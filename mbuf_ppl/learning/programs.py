@@ -106,11 +106,14 @@ def assemble(
     return Model(history.actions, variables, history.observations, translated(rules), translated(init))
 
 
+def joint_states(program: Model) -> int:
+    return math.prod(state.size for state in program.states)
+
+
 @lru_cache(maxsize=16)
 def edges(program: Model) -> float:
     """Roughly the multiplications in one step of the program's filter."""
     return sum(
-        part.size
-        * math.prod(len(f.values) / (len(f.pointers) - 1) for f in part.factors if f.variable.name in part.sizes)
+        part.size * math.prod(f.branching for f in part.factors if f.variable.name in part.sizes)
         for part in split(program, frozenset())
     )

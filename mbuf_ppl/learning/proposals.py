@@ -16,7 +16,7 @@ from . import flat, growth, lags
 from .codes import shifted
 from .paths import encoding_of, hidden, sampled_encoding
 from .polish import mutated, polished
-from .programs import MOST_EDGES, Candidate, GiveUp, Job, assemble, edges
+from .programs import MOST_EDGES, Candidate, GiveUp, Job, assemble, edges, joint_states
 from .recoding import fitted_cost, recoded, search_share
 from .rules import distribution
 
@@ -55,10 +55,6 @@ def pure_noise(history: History) -> Model:
     return Model(history.actions, (), history.observations, rules)
 
 
-def _joint_size(program: Model) -> int:
-    return math.prod(state.size for state in program.states)
-
-
 def _crossed(job: Job, donor: Model, host: Model, observations: list[str]) -> Model:
     """`host`, with the rules of some observations, and the states behind them, taken from `donor`."""
     states = [hidden(i, state.values) for i, state in enumerate(donor.states)]
@@ -75,7 +71,7 @@ def _finish(job: Job, task: Task, program: Model) -> Candidate | None:
     if found and len(names) > 1 and abs(found.log_likelihood - task.best.log_likelihood) > 20:
         mixed = [_crossed(job, found.program, task.best.program, [name]) for name in names]
         mixed += [_crossed(job, task.best.program, found.program, [name]) for name in names]
-        scored = [job.score(p) for p in mixed if _joint_size(p) <= job.most_states and edges(p) <= MOST_EDGES]
+        scored = [job.score(p) for p in mixed if joint_states(p) <= job.most_states and edges(p) <= MOST_EDGES]
         if scored and (top := min(scored, key=lambda c: c.cost)).cost < min(found.cost, task.best.cost):
             return polished(job, top.program, task.best.cost)
     return found
@@ -100,7 +96,7 @@ def _refine(job: Job, task: Task) -> flat.Flat:
         return flat.refined_flat(job, task.machine)
     program = task.base.program
     wiring = flat.wiring_for(job, flat.wiring_of(program), job.pick([0.0, 0.5, 1.0]))
-    if not growth.affordable(job, wiring, _joint_size(program)):
+    if not growth.affordable(job, wiring, joint_states(program)):
         return flat.fresh_flat(
             job, flat.wiring_for(job, flat.wiring_of(stateless(job.history)), 0.5), task.size, banded=False
         )
@@ -126,7 +122,7 @@ def _lags(job: Job, task: Task) -> None:
 
 
 def _grow(job: Job, task: Task) -> None:
-    program, size = task.base.program, _joint_size(task.base.program)
+    program, size = task.base.program, joint_states(task.base.program)
     many = [v.size for v in job.history.variables.values() if v.kind != "Boolean"]
     added = [job.pick([2, *many]) for _ in range(job.pick([0, 1, 1, 2] if size > 4 else [1, 2, 3]))]
     known = flat.wiring_of(program)

@@ -48,6 +48,11 @@ class Factor:
     def strides(self) -> list[int]:
         return strides_of(self.sizes)
 
+    @property
+    def branching(self) -> float:
+        """The mean number of possible values in a row."""
+        return len(self.values) / (len(self.pointers) - 1)
+
     @cached_property
     def dense(self) -> np.ndarray:
         """The probabilities as [row, value]."""
