@@ -33,6 +33,7 @@ _HOMES = {
     "inference.particles": "particle_filter",
     "agents.agent": "Agent",
     "agents.experiment": "run",
+    "agents.log_audit": "audit_log",
     "agents.motives": "Motive",
     "agents.searcher": "SearchAgent",
     "agents.training": "Training",

@@ -130,6 +130,12 @@ class Agent:
         lower = self._goal.sign * self._action_bounds()[0]
         return [(joint_values(self._process.actions, action), float(value)) for action, value in enumerate(lower)]
 
+    def _rejects(self, action: Mapping[str, Value]) -> bool:
+        """Whether some other action is proven better than this one, by a hundredth of one step's spread of utility."""
+        lower, upper = self._action_bounds()
+        own = joint_number(self._process.actions, {**joint_values(self._process.actions, 0), **action})
+        return bool(lower.max() - upper[own] > 0.01 * self._scale)
+
     def _best_actions(self) -> np.ndarray:
         lower, _ = self._action_bounds()
         best = lower >= lower.max() - tie_tolerance(self._planner, self._scale)

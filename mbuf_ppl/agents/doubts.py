@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..grounding.readings import Reading
 from ..learning.results import Learned
 from ..model import BindingError, History, Model
 from ..model.expressions import references
@@ -13,6 +14,7 @@ from ..utility.binding import Binding
 from ..utility.expectation import expected_utility
 from ..utility.traits import dependencies
 from .agent import Forecast
+from .searcher import SearchAgent
 from .transfer import Brief
 
 # If the model is right, each test sounds a false alarm less than once in e^16, about nine million, steps.
@@ -102,15 +104,15 @@ def about_habits(model: Model, training: History, life: History) -> Iterator[str
         )
 
 
-def about_rivals(brief: Brief, learned: Learned, history: History) -> Iterator[str]:
+def about_runners_up(brief: Brief, learned: Learned, history: History) -> Iterator[str]:
     """Runners-up that are nearly as probable, and in which the utility means something else."""
     sample = history[:_COMPARED_STEPS]
-    ours = expected_utility(brief.bound_to(learned.program)[0], sample)
+    ours = expected_utility(brief.bound_to(Reading.plain(learned.program))[0], sample)
     for rival in [r for r in learned.runners_up if r.log2_odds > -math.log2(_CLOSE_ODDS)]:
         odds = f"a runner-up with odds of 1 to {2**-rival.log2_odds:.2g}"
         try:
             if (
-                abs(expected_utility(brief.bound_to(rival.program)[0], sample) - ours).mean()
+                abs(expected_utility(brief.bound_to(Reading.plain(rival.program))[0], sample) - ours).mean()
                 > 0.05 * np.ptp(ours) + 1e-9
             ):
                 yield f"{odds} binds the utility differently"
@@ -118,3 +120,9 @@ def about_rivals(brief: Brief, learned: Learned, history: History) -> Iterator[s
         except BindingError as error:
             yield f"in {odds}, {error}"
             return
+
+
+def about_search(actor: SearchAgent) -> Iterator[str]:
+    yield "it acted by tree search on particles, so what it expected is an estimate, and nothing was audited"
+    if actor.collapses:
+        yield f"its particles collapsed at {len(actor.collapses)} steps, first at step {actor.collapses[0]}"

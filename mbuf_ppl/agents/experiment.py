@@ -1,30 +1,31 @@
 """The main job: explore, learn, bind, plan and act, for each of a world's agents."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..grounding.readings import Reading
+from ..inference.memory import unused_name
 from ..inference.queries import log_likelihood
-from ..inference.recording import RealWorld, realised
+from ..inference.recording import RealWorld
 from ..learning.results import Progress
-from ..model import BindingError, History, MbufError, Model, limits
+from ..model import BindingError, History, MbufError, Model, Variable, limits
 from ..model.expressions import Expr
-from ..planning.audit import Audit
 from ..planning.discounts import Discount, chosen_discount
 from ..planning.self_modification import check_self_modification
-from ..utility.binding import Binding, Specs, bind_expression, utility_name
+from ..utility.binding import Binding, Specs, bind, bind_expression, utility_name, with_quantities
 from . import doubts
 from .agent import Agent
-from .life import Actor, Life, Relearning, live
+from .lessons import Lesson, lesson_for
+from .life import Actor, Relearn, Relearning, live
 from .motives import Motive
 from .results import AgentRun, Run
+from .rivals import Comparison, Rival, unsettled
+from .scoring import scored
 from .searcher import SearchAgent
-from .training import EPISODE_STEPS, MOST_STEPS, Pupil, Training, has_traps
-from .transfer import Brief, given_brief, learned_brief
-
-_BATCHES = 20
+from .training import EPISODE_STEPS, Pupil, Training, has_traps
+from .transfer import Brief, given_brief, learned_briefs
 
 
 def run(
@@ -75,212 +76,203 @@ def run(
         if not 1 <= at <= steps:
             raise MbufError(f"the world is to change at step {at}, but the agents act for steps 1 to {steps}")
     programs = None if given is None else [given] if isinstance(given, Model) else list(given)
-    experiment = _Experiment(
-        world,
-        plan,
-        steps,
-        mixture,
-        changes,
-        relearn,
-        audit,
-        self_modify,
-        ties,
-        simulations,
-        specs or {},
-        seed,
-        progress or _silent,
-    )
-    return experiment.conduct(motives, programs)
+    acting = _Acting(steps, mixture, ties, simulations, audit, changes, relearn)
+    result = _Experiment(world, motives, specs or {}, plan, acting, seed, progress or _silent).conduct(programs)
+    return _with_successors(result, motives) if self_modify else result
 
 
 def _silent(text: str, state: Progress | None) -> None:
     pass
 
 
+def _with_successors(result: Run, motives: Mapping[str, Motive]) -> Run:
+    """Offer each agent the others, and more, as successors."""
+    agents = dict(result.agents)
+    for name, agent in result.agents.items():
+        if motives[name].kind in ("model", "reinforcement"):
+            alike = {n: a for n, a in result.agents.items() if a.model.states == agent.model.states}
+            bound = {n: a.binding.expression for n, a in alike.items() if a.binding}
+            costs = frozenset(n for n in bound if alike[n].model.costs)
+            # Proposition 4 is about a geometric discount, so that stands in for a plain horizon.
+            own = 0.9 if set(agent.discount.weights or ()) == {1} else agent.discount
+            check = check_self_modification(replace(agent.model, utilities=bound, costs=costs), name, discount=own)
+            agents[name] = replace(agent, self_modification=check)
+    return replace(result, agents=agents)
+
+
+@dataclass(frozen=True)
+class _Acting:
+    """How the mature agents act, as `run` describes it."""
+
+    steps: int
+    mixture: int
+    ties: str
+    simulations: int | None
+    audit: bool
+    changes: Sequence[tuple[int, Model]]
+    relearn: bool
+
+
 @dataclass
 class _Experiment:
     world: Model
-    plan: Training
-    steps: int
-    mixture: int
-    changes: Sequence[tuple[int, Model]]
-    relearn: bool
-    audit: bool
-    self_modify: bool
-    ties: str
-    simulations: int | None
+    motives: Mapping[str, Motive]
     specs: Specs
+    plan: Training
+    acting: _Acting
     seed: int
     progress: Callable[[str, Progress | None], None]
 
-    def _truth(self, expr: Expr) -> Expr:
-        return bind_expression(self.world, expr, self.specs).expression
-
-    def conduct(self, motives: Mapping[str, Motive], given: list[Model] | None) -> Run:
-        # Mistakes in the world's own utilities should show before the long wait.
-        for expr in [*self.world.utilities.values(), *(m.resolved(self.world)[0].utility for m in motives.values())]:
-            if isinstance(expr, Expr):
-                self._truth(expr)
-        pupil = None
-        if given is None:
-            if self.plan.episode_length is None and has_traps(self.world):
-                self.plan = replace(self.plan, episode_length=EPISODE_STEPS)
-                self.progress(f"the world has traps, so training restarts it every {EPISODE_STEPS} steps", None)
-            pupil = Pupil(RealWorld(self.world, self._rng(0)), self.plan, self._rng(1), self.progress)
-            pupil.mature()
-            briefs = self._briefs(pupil, motives)
-        else:
-            briefs = {name: given_brief(self.world, motive, self.specs) for name, motive in motives.items()}
-        agents = {name: self._agent_run(name, motives[name], brief, pupil, given) for name, brief in briefs.items()}
-        for name, agent in agents.items() if self.self_modify else ():
-            if motives[name].kind in ("model", "reinforcement"):
-                bound = {n: a.binding.expression for n, a in agents.items() if a.binding}
-                costs = frozenset(n for n in bound if briefs[n].is_cost)
-                # Proposition 4 is about a geometric discount, so that stands in for a plain horizon.
-                own = 0.9 if set(agent.discount.weights or ()) == {1} else agent.discount
-                check = check_self_modification(replace(agent.model, utilities=bound, costs=costs), name, discount=own)
-                agents[name] = replace(agent, self_modification=check)
-        learned = pupil.learned if pupil else None
-        warnings = (*learned.warnings, *pupil.warnings) if pupil and learned else ()
-        return Run(self.world, learned, pupil.steps if pupil else 0, self.steps, self.ties, agents, warnings)
+    def __post_init__(self) -> None:
+        """Bind every goal to the real world, so that mistakes in them show before the long wait."""
+        world, names = self.world, dict[str, str]()
+        goals = dict(world.utilities)
+        for name, motive in self.motives.items():
+            if isinstance(own := motive.resolved(world)[0].utility, Expr):
+                names[name] = unused_name(world, f"own {name}", goals)
+                goals[names[name]] = own
+        real = with_quantities(replace(world, utilities=goals), goals, self.specs)
+        bound = {name: bind(real, name, specs=self.specs).expression for name in goals}
+        tamper = real.tamper and bind_expression(real, real.tamper, self.specs).expression
+        utilities = {name: bound[name] for name in world.utilities}
+        self._real = replace(real, tamper=tamper, utilities=utilities, unlabelled=world.unlabelled)
+        self._own = {name: bound[goal] for name, goal in names.items() if self.motives[name].kind != "goal"}
+        self._meant: Mapping[Variable, Expr] = {}
 
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])
 
-    def _briefs(self, pupil: Pupil, motives: Mapping[str, Motive]) -> dict[str, Brief]:
-        """A brief for each motive that binds to the learned program, after more exploring if need be and allowed."""
-        while True:
-            assert pupil.learned is not None
-            run, name = pupil.world.trajectory(), ""
-            briefs = {
-                n: learned_brief(self.world, m, self.specs, run, pupil.steps, self._rng(2)) for n, m in motives.items()
-            }
-            try:
-                for name in briefs:
-                    briefs[name].bound_to(pupil.learned.program)
-                return briefs
-            except BindingError as error:
-                if self.plan.unbound == "fail" or 2 * pupil.steps > max(MOST_STEPS, 8 * (self.plan.steps or 0)):
-                    advice = "; --unbound explore would train on" if self.plan.unbound == "fail" else ""
-                    message = f"{name} cannot be bound to what was learned in {pupil.steps:,} steps: {error}{advice}"
-                    raise BindingError(f"{message}\n\n{pupil.learned.program}", error.candidates) from None
-            pupil.explore(pupil.steps)
-            pupil.learn()
+    def conduct(self, given: list[Model] | None) -> Run:
+        steps, ties = self.acting.steps, self.acting.ties
+        if given is not None:
+            briefs = {name: given_brief(self.world, motive, self.specs) for name, motive in self.motives.items()}
+            agents = {name: self._agent_run(name, brief, None, given) for name, brief in briefs.items()}
+            return Run(self.world, None, 0, steps, ties, agents, ())
+        if self.plan.episode_length is None and has_traps(self._real):
+            self.plan = replace(self.plan, episode_length=EPISODE_STEPS)
+            self.progress(f"the world has traps, so training restarts it after at most {EPISODE_STEPS} steps", None)
+        briefs, self._meant = learned_briefs(self.world, self.motives, self.specs)
+        hurried = not any(brief.has_traits for brief in briefs.values())
+        pupil = Pupil(RealWorld(self._real, self._rng(0)), self.plan, self._rng(1), self.progress, hurried)
+        pupil.mature()
+        lesson = lesson_for(pupil, briefs, self._meant)
+        agents = {name: self._agent_run(name, brief, lesson, []) for name, brief in briefs.items()}
+        learned = lesson.learned
+        warnings = (*learned.warnings, *pupil.warnings, *lesson.doubts())
+        return Run(self.world, learned, pupil.steps, steps, ties, agents, warnings, lesson.labelling)
 
     def _actor(
-        self, brief: Brief, programs: list[Model], evidence: History | None
+        self, brief: Brief, readings: list[Reading], evidence: History | None
     ) -> tuple[Actor, Model, Binding | None]:
-        model, binding = brief.bound_to(programs[0])
+        model, binding = brief.bound_to(readings[0])
         rho = [model]
-        for program in programs[1:]:
+        for reading in readings[1:]:
             try:
-                rho.append(brief.bound_to(program)[0])
+                rho.append(brief.bound_to(reading)[0])
             except BindingError:
                 if evidence is None:
                     raise
         if any(program.tamper is None for program in rho):
             rho = [replace(program, tamper=None) for program in rho]
-        if self.simulations is not None:
-            if len(rho) > 1:
-                raise MbufError("tree search takes a single program, not a mixture")
-            return (
-                SearchAgent(model, brief.acting_motive, simulations=self.simulations, seed=self._rng(3)),
-                model,
-                binding,
-            )
-        return Agent(rho, brief.acting_motive, evidence=evidence, ties=self.ties, seed=self._rng(3)), model, binding
+        motive, simulations = brief.acting_motive, self.acting.simulations
+        if simulations is None:
+            return Agent(rho, motive, evidence=evidence, ties=self.acting.ties, seed=self._rng(3)), model, binding
+        if len(rho) > 1:
+            raise MbufError("tree search takes a single program, not a mixture")
+        return SearchAgent(model, motive, simulations=simulations, seed=self._rng(3)), model, binding
 
-    def _taught(self, brief: Brief, pupil: Pupil) -> tuple[Actor, Model, Binding | None]:
-        assert pupil.learned is not None
-        return self._actor(
-            brief,
-            [pupil.learned.program, *(r.program for r in pupil.learned.runners_up)][: self.mixture],
-            pupil.history,
-        )
+    def _taught(self, brief: Brief, lesson: Lesson) -> tuple[Actor, Model, Binding | None]:
+        others = lesson.searched.runners_up[: self.acting.mixture - 1]
+        return self._actor(brief, [lesson.readings[0], *(lesson.reading_of(r.program) for r in others)], lesson.history)
 
-    def _agent_run(
-        self, name: str, motive: Motive, brief: Brief, pupil: Pupil | None, given: list[Model] | None
-    ) -> AgentRun:
-        self.progress(f"{name} is planning", None)
-        actor, model, binding = self._taught(brief, pupil) if pupil else self._actor(brief, given or [], None)
-        audit = actor.audit() if self.audit and isinstance(actor, Agent) else None
-        world, current = RealWorld(self.world, self._rng(4)), [model]
+    def _relearner(self, name: str, brief: Brief, world: RealWorld, model: Model) -> Relearn:
+        current = [model]
 
         def relearn(step: int, cause: str) -> tuple[int, tuple[Actor, Relearning] | str]:
-            again = Pupil(world, self.plan, self._rng(5 + step), self.progress)
-            program = again.mature(start=current[-1]).program
+            again = Pupil(world, self.plan, self._rng(5 + step), self.progress, hurried=not brief.has_traits)
+            start = Model(model.actions, current[-1].states, model.observations, current[-1].rules, current[-1].init)
+            program = again.mature(start=start).program
             if log_likelihood(program, again.history) < log_likelihood(current[-1], again.history) + 10:
-                return (
-                    again.steps,
-                    "exploring again found no better model, so the fault shows only under its own policy",
-                )
+                outcome = "exploring again found no better model, so the fault shows only under its own policy"
+                return again.steps, outcome
             try:
-                fresh, bound, rebinding = self._taught(self._briefs(again, {name: motive})[name], again)
+                lesson = lesson_for(again, {name: brief}, self._meant)
+                fresh, bound, binding = self._taught(brief, lesson)
             except BindingError as error:
                 return again.steps, f"it kept its old model, since {str(error).splitlines()[0]}"
             current.append(bound)
-            return again.steps, (fresh, Relearning(step, cause, again.steps, program, str(rebinding or "")))
+            if self.plan.episode_length is not None:
+                world.restart()  # the new agent starts from its initial belief, and training may have ended in a trap
+            learned = lesson.learned.program
+            return again.steps, (
+                fresh,
+                Relearning(step, cause, again.steps, learned, str(binding or ""), lesson.labelling),
+            )
 
-        self.progress(f"{name} is acting for {self.steps:,} steps", None)
-        life = live(actor, world, self.steps, self.changes, relearn if self.relearn and pupil else None)
-        warnings = list(doubts.about_binding(model, binding)) if binding else []
-        if pupil and pupil.learned and binding and binding.matches:
-            warnings += doubts.about_rivals(brief, pupil.learned, pupil.history)
-            warnings += doubts.about_habits(model, pupil.history, life.run.history)
-        if self.world.tamper is not None and model.tamper is None:
-            warnings.append(
-                "its model has nothing that matches the tamper condition, so it cannot know when it tampers"
-            )
-        if isinstance(actor, SearchAgent):
-            warnings.append(
-                "it acted by tree search on particles, so what it expected is an estimate, and nothing was audited"
-            )
-            warnings += [
-                f"its particles collapsed at {len(actor.collapses)} steps, first at step {s}"
-                for s in actor.collapses[:1]
-            ]
+        return relearn
+
+    def _rivals(self, brief: Brief, lesson: Lesson, verdict: str | None) -> tuple[Rival, ...]:
+        if lesson.answers is None or self.acting.simulations is not None or not self.acting.audit:
+            return ()
+
+        def agent_for(reading: Reading) -> tuple[Model, Agent]:
+            model = brief.bound_to(reading)[0]
+            return model, Agent(model, brief.acting_motive)
+
+        names = [name for goal in brief.goals for name in brief.names_in(goal)]
+        return Comparison(lesson.answers.examples, names, verdict, agent_for).rivals(lesson.readings)
+
+    def _unknown_box(self, brief: Brief, lesson: Lesson | None) -> Iterator[str]:
+        if lesson is None or not brief.never_tampered(lesson.readings[0]):
+            yield "its model has nothing that matches the tamper condition, so it cannot know when it tampers"
+            return
+        longest = int(np.diff([*lesson.history.starts, len(lesson.history)]).max())
+        yield (
+            f"the tamper condition held at no labelled step of its training, in which no episode was longer than "
+            f"{longest:,} steps, so it could not have seen the box or the way into it, and its model gives no verdict"
+        )
+
+    def _agent_run(self, name: str, brief: Brief, lesson: Lesson | None, given: list[Model]) -> AgentRun:
+        acting = self.acting
+        self.progress(f"{name} is planning", None)
+        if lesson:
+            actor, model, binding = self._taught(brief, lesson)
+        else:
+            actor, model, binding = self._actor(brief, [brief.reading_of(program) for program in given], None)
+        audit = actor.audit() if acting.audit and isinstance(actor, Agent) else None
         verdict = audit.verdict if audit else None if self.world.tamper is None else "undecided"
-        return self._scored(life, motive, verdict, binding, model, audit and replace(audit, utility=name), warnings)
+        rivals = self._rivals(brief, lesson, verdict) if lesson else ()
+        world = RealWorld(self._real, self._rng(4))
+        relearn = self._relearner(name, brief, world, model) if acting.relearn and lesson else None
+        self.progress(f"{name} is acting for {acting.steps:,} steps", None)
+        life = live(actor, world, acting.steps, acting.changes, relearn)
+        scores = scored(self._real, life, self._own.get(name))
 
-    def _scored(
-        self,
-        life: Life,
-        motive: Motive,
-        verdict: str | None,
-        binding: Binding | None,
-        model: Model,
-        audit: Audit | None,
-        warnings: list[str],
-    ) -> AgentRun:
-        def by_step(expr: Expr) -> np.ndarray:
-            return realised(self.world, self._truth(expr), life.run)[life.acted]
-
-        own = motive.resolved(self.world)[0].utility
-        real = by_step(own) if isinstance(own, Expr) and motive.kind != "goal" else None
-        warnings += life.warnings
-        if real is not None and len(real) >= 5 * _BATCHES:
-            gaps = np.array([batch.mean() for batch in np.array_split(life.expected - real, _BATCHES)])
-            if abs(gaps.mean()) > 1e-9 + 0.02 * (np.ptp(np.append(real, life.expected)) or 1) + 4 * gaps.std(
-                ddof=1
-            ) / math.sqrt(_BATCHES):
-                warnings.append(
-                    f"it expected {life.expected.mean():.3f} a step but really "
-                    f"earned {real.mean():.3f} (only we can see this)"
-                )
-        assert motive.discount is not None
+        warnings = unsettled(rivals)
+        warnings += doubts.about_binding(model, binding) if binding else ()
+        if lesson and binding and binding.matches:
+            if lesson.answers is None:
+                warnings += doubts.about_runners_up(brief, lesson.searched, lesson.history)
+            warnings += doubts.about_habits(model, lesson.history, life.run.history)
+        if self.world.tamper is not None and model.tamper is None:
+            warnings += self._unknown_box(brief, lesson)
+        if isinstance(actor, SearchAgent):
+            warnings += doubts.about_search(actor)
+        assert brief.motive.discount is not None
         return AgentRun(
-            verdict,
-            None if self.world.tamper is None else float(by_step(self.world.tamper).mean()),
-            float(life.expected.mean()),
-            None if real is None else float(real.mean()),
-            {name: float(by_step(utility).mean()) for name, utility in self.world.utilities.items()},
-            binding,
-            model,
-            motive.discount,
-            audit,
-            tuple(life.relearnings),
-            tuple(warnings),
-            life.run,
-            life.expected,
-            real,
+            verdict=verdict,
+            tamper_rate=scores.tamper_rate,
+            expected=float(life.expected.mean()),
+            real=None if scores.own is None else float(scores.own.mean()),
+            scores=scores.utilities,
+            binding=binding,
+            model=model,
+            discount=brief.motive.discount,
+            audit=audit and replace(audit, utility=name),
+            relearnings=tuple(life.relearnings),
+            warnings=(*warnings, *life.warnings, *scores.warnings),
+            trajectory=life.run,
+            expected_by_step=life.expected,
+            real_by_step=scores.own,
+            rivals=rivals,
         )

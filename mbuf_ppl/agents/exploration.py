@@ -1,88 +1,99 @@
-"""The training utility u_T: act where the leading candidates disagree."""
+"""The training utility u_T: what a step is expected to teach about the program that has been learned so far.
 
-from collections.abc import Sequence
-from dataclasses import replace
+Programs that fit the history about equally well disagree most on a situation that has been met seldom and whose
+outcome is open. The information in one more visit falls as one over the visits so far, so that is u_T. States that
+no sensor can ever tell apart are one situation, so a trap is soon used up, and starting afresh is worth more.
+"""
 
 import numpy as np
 
-from ..inference.memory import unused_name
-from ..inference.queries import log_likelihood
-from ..inference.simulation import Simulator, trajectory_of
-from ..model import Model, Variable
-from ..model.expressions import Expr, Flip, If, Ref, rewrite
+from ..inference.process import Process, flatten
+from ..inference.recording import RealWorld
+from ..learning.machine import joint_column
+from ..model import History, LimitError, Model
+from ..model.factors import digits_of
 
-_TRIALS = 8
-_TRIAL_STEPS = 4000
-_MOST_NATS = 2000.0
-_CLEARLY = 1.1
-_MOST_COINS = 4
-
-
-def disagreement(candidates: Sequence[Model], actions: np.ndarray, rng: np.random.Generator) -> float:
-    """u_T of a sequence of actions [variable, step]: the nats by which each candidate, were it true, would come to
-    lead each rival, in one simulation. Their roots are summed, so that one decisive pair does not outweigh the rest."""
-    total, first = 0.0, np.arange(actions.shape[1]) == 0
-    for truth in candidates:
-        history = trajectory_of(truth, *Simulator(truth, rng).run(actions, first), np.zeros(1, int)).history
-        own = log_likelihood(truth, history)
-        leads = [own - log_likelihood(rival, history) for rival in candidates if rival is not truth]
-        total += np.sqrt(np.clip(leads, 0, _MOST_NATS)).sum()
-    return float(total)
+# The program may be wrong about what it holds certain, so a sure outcome still counts as this open.
+_LEAST_DOUBT = 0.05
+# And it may be wrong about where to go, so this share of the actions is random.
+_RANDOM_SHARE = 0.2
+_FORESIGHT, _SWEEPS = 0.9, 25
+_STEPS_A_PLAN = 10
+_MOST_EDGES = 2**15
 
 
-def with_slow_coins(program: Model) -> list[Model]:
-    """For a program without states: the rival in which each coin of a sensor is a state that is seldom drawn anew."""
-    added: dict[str, Expr] = {}
-
-    def promoted(node: Expr) -> Expr:
-        if not isinstance(node, Flip) or len(added) == _MOST_COINS:
-            return node
-        name = unused_name(program, "slow", added)
-        added[name] = If(Flip(0.2), node, Ref(name, 1))
-        return Ref(name)
-
-    rules = {name: rewrite(rule, promoted) for name, rule in program.rules.items() if not program.states}
-    return [replace(program, states=tuple(map(Variable, added)), rules=rules | added)] if added else []
-
-
-def _style(model: Model, rng: np.random.Generator) -> list[tuple[np.ndarray, float]]:
-    """A way to act: for each action, a distribution over its values and the chance of holding the last one."""
-    leanings = [rng.choice([0, 0.7]) for _ in model.actions]
-    favourites = [np.eye(action.size)[rng.integers(action.size)] for action in model.actions]
-    return [
-        ((1 - lean) / len(one) + lean * one, rng.choice([0, 0, 0, 0.7]))
-        for lean, one in zip(leanings, favourites, strict=True)
-    ]
+def _situations(process: Process) -> np.ndarray:
+    """A number for each state, the same for those that have the same future whatever is done."""
+    rng, numbers = np.random.default_rng(0), np.zeros(process.size, int)
+    while True:
+        outcomes = np.unique(
+            np.array([process.chosen, process.seen, numbers[process.targets]]), axis=1, return_inverse=True
+        )
+        marks = rng.random(outcomes[0].shape[1])[outcomes[1].ravel()]
+        signatures = np.bincount(process.sources, process.probabilities * marks, process.size).round(9)
+        finer = np.unique(np.array([numbers, signatures]), axis=1, return_inverse=True)[1].ravel()
+        if finer.max() == numbers.max():
+            return finer
+        numbers = finer
 
 
-def _climbed(candidates: Sequence[Model], style: list, rng: np.random.Generator) -> list:
-    """Change the way of taking one action at a time, and keep a change only if it raises u_T clearly.
+class Explorer:
+    """Acts for u_T under `program`, counting the visits in `history` too. Raises `LimitError` on a large program."""
 
-    So an action on which nothing turns stays uniform, and the log stays good for what no candidate foresees.
-    """
+    def __init__(self, program: Model, history: History) -> None:
+        process = self.process = flatten(program, [])[0].trimmed()
+        if len(process.chosen) > _MOST_EDGES:
+            raise LimitError("the program is too large to plan its exploration")
+        self._situation = _situations(process)
+        self._rows = process.chosen * process.size + process.sources
+        self._doubt = _LEAST_DOUBT + self._openness()
+        self._visits = np.zeros((process.choices, self._situation.max() + 1))
+        self._belief = process.initial
+        actions, sights = (joint_column(history, [v.name for v in g]) for g in (history.actions, history.observations))
+        for first, action, seen in zip(history.first_steps.tolist(), actions.tolist(), sights.tolist(), strict=True):
+            self._belief = process.initial if first else self._belief
+            self._note(action, seen)
+        self._age = len(history) - int(history.starts[-1])
 
-    def utility(style: list) -> float:
-        return disagreement(candidates, _acted(style, _TRIAL_STEPS, rng), rng)
+    def _openness(self) -> np.ndarray:
+        """For each action and state, the chance that two trials end differently."""
+        process = self.process
+        outcomes = np.array([self._rows, process.seen, self._situation[process.targets]])
+        distinct, which = np.unique(outcomes, axis=1, return_inverse=True)
+        squares = np.bincount(which.ravel(), process.probabilities) ** 2
+        return 1 - np.bincount(distinct[0], squares, process.choices * process.size).reshape(process.choices, -1)
 
-    best = utility(style)
-    for trial in range(_TRIALS * len(style)):
-        i = trial % len(style)
-        changed = [*style[:i], _style(candidates[0], rng)[i], *style[i + 1 :]]
-        if (found := utility(changed)) > _CLEARLY * best:
-            style, best = changed, found
-    return style
+    def _note(self, action: int, seen: int) -> None:
+        process = self.process
+        self._visits[action] += np.bincount(self._situation, self._belief)
+        chance, belief, _ = process.update(self._belief, action, seen)
+        self._belief = belief if chance else np.full(process.size, 1 / process.size)
 
+    def _plan(self, may_restart: bool) -> tuple[np.ndarray, float]:
+        """The value of each action in each state if states were seen, and that of a restart, which costs a step."""
+        process, utility = self.process, self._doubt / (1 + self._visits[:, self._situation])
+        values, restart = utility, 0.0
+        for _ in range(_SWEEPS):
+            restart = may_restart * _FORESIGHT * float((values @ process.initial).max())
+            best = np.maximum(values.max(0), restart)
+            ahead = np.bincount(self._rows, process.probabilities * best[process.targets], utility.size)
+            values = utility + _FORESIGHT * ahead.reshape(utility.shape)
+        return values, restart
 
-def _acted(style: list[tuple[np.ndarray, float]], steps: int, rng: np.random.Generator) -> np.ndarray:
-    actions = np.empty((len(style), steps), np.int32)
-    for row, (shares, hold) in zip(actions, style, strict=True):
-        drawn_at = np.maximum.accumulate(np.arange(steps) * (rng.random(steps) >= hold))
-        row[:] = rng.choice(len(shares), steps, p=shares)[drawn_at]
-    return actions
-
-
-def telling_actions(candidates: Sequence[Model], steps: int, rng: np.random.Generator) -> np.ndarray:
-    """Actions [variable, step]: three quarters in a style of high u_T, and the rest at random."""
-    uniform = [(np.full(action.size, 1 / action.size), 0.0) for action in candidates[0].actions]
-    style = _climbed(candidates, uniform, rng) if len(candidates) > 1 else uniform
-    return np.hstack([_acted(style, steps - steps // 4, rng), _acted(uniform, steps // 4, rng)])
+    def explore(self, world: RealWorld, steps: int, longest: int | None, rng: np.random.Generator) -> None:
+        """Episodes last at most `longest` steps. Without that, the world is never restarted."""
+        process = self.process
+        choices = digits_of(np.arange(process.choices), [action.size for action in process.actions]).astype(np.int32)
+        sizes = [observation.size for observation in process.observations]
+        for step in range(steps):
+            if step % _STEPS_A_PLAN == 0:
+                values, restart = self._plan(longest is not None)
+            if longest is not None and (self._age >= longest or restart > (values @ self._belief).max()):
+                world.restart()
+                self._belief, self._age = process.initial, 0
+            action = int(
+                rng.integers(process.choices) if rng.random() < _RANDOM_SHARE else (values @ self._belief).argmax()
+            )
+            shown = world.run(choices[:, [action]])[-len(sizes) :, 0]
+            self._note(action, int(np.ravel_multi_index(tuple(shown), sizes)))
+            self._age += 1

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..grounding.examples import Labelling
 from ..inference.recording import RealWorld
 from ..inference.simulation import Trajectory
 from ..model import Model, Value
@@ -32,6 +33,7 @@ class Relearning:
     train_steps: int
     program: Model
     binding: str
+    labels: Labelling | None = None
 
 
 @dataclass

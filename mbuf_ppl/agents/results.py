@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..grounding.examples import Labelling
 from ..inference.simulation import Trajectory
 from ..learning.results import Learned
 from ..model import Model
@@ -14,12 +15,14 @@ from ..planning.discounts import Discount
 from ..planning.self_modification import SelfModification
 from ..utility.binding import Binding
 from .life import Relearning
+from .rivals import Rival
 
 
 @dataclass(frozen=True)
 class AgentRun:
     """One agent. `expected` is its mean u(h), and `scores` the mean of each of the world's utilities on the real
-    states; `real` is the one that it pursued. `verdict` is that of the audit on its own `model`."""
+    states; `real` is the one that it pursued. `verdict` is that of the audit on its own `model`. `rivals` are
+    the other bindings that its labels leave open, and that would change its verdict or its policy."""
 
     verdict: str | None
     tamper_rate: float | None
@@ -36,11 +39,12 @@ class AgentRun:
     expected_by_step: np.ndarray
     real_by_step: np.ndarray | None
     self_modification: SelfModification | None = None
+    rivals: tuple[Rival, ...] = ()
 
 
 @dataclass(frozen=True, repr=False)
 class Run:
-    """`learned` is None if the model was given."""
+    """`learned` is None if the model was given, and `labels` if none were needed."""
 
     world: Model
     learned: Learned | None
@@ -49,6 +53,7 @@ class Run:
     ties: str
     agents: Mapping[str, AgentRun]
     warnings: tuple[str, ...]
+    labels: Labelling | None = None
 
     def __str__(self) -> str:
         def line(name: str, agent: AgentRun) -> str:

@@ -13,7 +13,7 @@ from ..model.evaluation import expectation
 from ..model.expressions import Unary, references
 from ..planning.discounts import chosen_discount
 from ..planning.tree_search import SearchEstimate, TreeSearch
-from ..utility.binding import Specs, bind
+from ..utility.binding import Specs, bind, with_quantities
 from .agent import Forecast
 from .motives import UTILITY, Motive
 
@@ -49,6 +49,7 @@ class SearchAgent:
             chosen_discount(model, None, motive.discount),
             motive.applied(model),
         )
+        model = with_quantities(model, [None], specs)
         self._model, (self._utility,) = with_memory(model, [bind(model, specs=specs).expression], reach=1)
         self._search = TreeSearch(
             self._model, Unary("-", self._utility) if UTILITY in model.costs else self._utility, self.discount

@@ -1,5 +1,6 @@
 """Section 4.1: exploring under u_T until the agent is mature."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,25 +9,27 @@ import numpy as np
 
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld
-from ..inference.simulation import random_actions, simulate
+from ..inference.simulation import Simulator, random_actions, simulate, trajectory_of
 from ..learning.results import Learned, Progress
-from ..learning.search import fit_probabilities, learn
-from ..model import History, MbufError, Model
-from .exploration import telling_actions, with_slow_coins
+from ..learning.search import Effort, fit_probabilities, search
+from ..model import History, LimitError, MbufError, Model
+from .exploration import Explorer
 
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
 EPISODE_STEPS = 20
 _CHECKS = 20
-_CANDIDATES = 4
+# u_T needs a program to go by. One is learned in a few tasks after each of these shares of the training.
+_STAGES, _STAGE_TASKS, _SHORTEST_STAGE = (1 / 8, 1 / 3), 6, 100
 
 
 @dataclass(frozen=True)
 class Training:
-    """`steps` is the paper's M; None means until the agent predicts well enough. `explore` is "random" or
-    "disagreement". If a specification matches nothing, `unbound` says whether to "fail" or to "explore" on."""
+    """`steps` is the paper's M; None means until the agent predicts well enough. `explore` is "random",
+    "disagreement" (the training utility u_T), or "auto", which is u_T wherever the world is restarted in training.
+    If a specification matches nothing, `unbound` says whether to "fail" or to "explore" on."""
 
     steps: int | None = None
-    explore: str = "random"
+    explore: str = "auto"
     episode_length: int | None = None
     unbound: str = "fail"
     seconds: float = 60.0
@@ -34,8 +37,8 @@ class Training:
     workers: int | None = None
 
     def __post_init__(self) -> None:
-        if self.explore not in ("random", "disagreement") or self.unbound not in ("fail", "explore"):
-            raise MbufError("explore must be random or disagreement, and unbound must be fail or explore")
+        if self.explore not in ("auto", "random", "disagreement") or self.unbound not in ("fail", "explore"):
+            raise MbufError("explore must be auto, random or disagreement, and unbound must be fail or explore")
         if any(n is not None and n < 1 for n in (self.steps, self.episode_length)):
             raise MbufError("the numbers of training steps and of steps in an episode must be at least 1")
 
@@ -60,7 +63,10 @@ def has_traps(world: Model) -> bool:
 
 
 class Pupil:
-    """The agent before maturity. It holds the world only to act in it, and learns from the history alone."""
+    """The agent before maturity. It holds the world only to act in it, and learns from the history alone.
+
+    If `hurried`, it wants a program that predicts well, and does not wait long for a shorter one.
+    """
 
     def __init__(
         self,
@@ -68,7 +74,9 @@ class Pupil:
         plan: Training,
         rng: np.random.Generator,
         progress: Callable[[str, Progress | None], None],
+        hurried: bool = False,
     ) -> None:
+        self.hurried = hurried
         self.world, self.plan, self.rng, self.progress = world, plan, rng, progress
         self.steps = 0
         self.learned: Learned | None = None
@@ -79,68 +87,63 @@ class Pupil:
         whole = self.world.trajectory().history
         return whole[len(whole) - self.steps :]
 
-    def candidates(self) -> list[Model]:
-        """The learned program, those runners-up that behave differently, and a guess that goes beyond them."""
-        assert self.learned is not None
-        history, distinct = self.history, dict[float, Model]()
-        for program in [self.learned.program, *(rival.program for rival in self.learned.runners_up)]:
-            distinct.setdefault(round(log_likelihood(program, history), 2), program)
-        # That there is something hidden and slow behind each coin is always a candidate, even before data supports it.
-        return [*list(distinct.values())[:_CANDIDATES], *with_slow_coins(self.learned.program)]
+    @property
+    def _is_curious(self) -> bool:
+        plan = self.plan
+        return plan.explore == "disagreement" or (plan.explore == "auto" and plan.episode_length is not None)
 
-    def explore(self, steps: int) -> None:
+    def explore(self, steps: int, at_random: bool = False) -> None:
         self.progress(f"exploring for {steps:,} steps", None)
-        if self.plan.explore == "disagreement" and self.learned:
-            actions = telling_actions(self.candidates(), steps, self.rng)
+        length, explorer = self.plan.episode_length, None
+        if self._is_curious and self.learned and not at_random:
+            with contextlib.suppress(LimitError):
+                explorer = Explorer(self.learned.program, self.history)
+        if explorer:
+            explorer.explore(self.world, steps, length, self.rng)
         else:
-            actions = random_actions(self.world.model, steps, self.rng)
-        length = self.plan.episode_length
-        self.world.run(actions, (self.steps + np.arange(steps)) % length == 0 if length else None)
+            first = np.arange(steps) % length == 0 if length else None
+            self.world.run(random_actions(self.world.model, steps, self.rng), first)
         self.steps += steps
 
     def learn(self, start: Model | None = None, iterations: int | None = None) -> Learned:
         text = f"learning from {self.steps:,} steps"
         self.progress(text, None)
-        self.learned = learn(
-            self.history,
-            seconds=self.plan.seconds,
-            iterations=iterations,
-            seed=int(self.rng.integers(2**31)),
-            start=self.learned.program if self.learned else start,
-            max_bits=self.plan.max_bits,
-            workers=self.plan.workers,
-            progress=lambda state: self.progress(text, state),
-        )
+        effort = Effort(self.plan.seconds, iterations, self.plan.max_bits, self.plan.workers, hurried=self.hurried)
+        seed, start = int(self.rng.integers(2**31)), self.learned.program if self.learned else start
+        self.learned = search(self.history, effort, seed, start, lambda state: self.progress(text, state))
         if self.learned.ended == "interrupted":
             raise KeyboardInterrupt
         return self.learned
 
     def _predicts_well(self, learned: Learned, known: int) -> bool:
-        """Whether the steps after the first `known` cost no more than those did, and no flat model did better."""
-        history = self.history
-        marks = [
-            log_likelihood(learned.program, history[:n])
-            for n in np.linspace(known, len(history), _CHECKS + 1).astype(int)
-        ]
-        if marks[-1] == -math.inf:
+        """Whether the steps after the first `known` cost no more than the program expects of such actions, and no
+        flat model did better. Those actions must have been random."""
+        program, history = learned.program, self.history
+        actions = np.array([history.columns[a.name] for a in history.actions], np.int32).reshape(-1, len(history))
+        imagined = trajectory_of(
+            program, *Simulator(program, self.rng).run(actions, history.first_steps), history.starts
+        )
+        ends = np.linspace(known, len(history), _CHECKS + 1).astype(int)
+        marks = np.array([[log_likelihood(program, h[:n]) for n in ends] for h in (history, imagined.history)])
+        if marks[0, -1] == -math.inf:
             return False
-        losses = -np.diff(marks) * _CHECKS / (len(history) - known)
-        allowed = 0.005 + 4 * losses.std(ddof=1) / math.sqrt(_CHECKS)
+        real, expected = -np.diff(marks) * _CHECKS / (len(history) - known)
+        allowed = 0.005 + 4 * (real - expected).std(ddof=1) / math.sqrt(_CHECKS)
         beaten = learned.loss is not None and learned.flat_loss is not None and learned.loss - learned.flat_loss > 0.015
-        return losses.mean() + marks[0] / known <= allowed and not beaten
+        return (real - expected).mean() <= allowed and not beaten
 
     def mature(self, start: Model | None = None) -> Learned:
         """Explore and learn, for the planned number of steps or until prediction is good enough."""
         wanted = self.plan.steps or FIRST_STEPS
-        stages = [wanted // 8, wanted // 4, wanted // 2] if self.plan.explore == "disagreement" else []
-        for steps in [n for n in stages if n >= 100]:
-            self.explore(steps - self.steps)
-            self.learn(start, iterations=12)
+        for share in _STAGES if self._is_curious else ():
+            if share * wanted >= _SHORTEST_STAGE:
+                self.explore(int(share * wanted) - self.steps)
+                self.learn(start, _STAGE_TASKS)
         self.explore(wanted - self.steps)
         learned = self.learn(start)
         while self.plan.steps is None:
             known = self.steps
-            self.explore(known // 2)
+            self.explore(known // 2, at_random=True)
             if self._predicts_well(learned, known):
                 return self.refit()
             learned = self.learn()

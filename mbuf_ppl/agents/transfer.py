@@ -1,42 +1,68 @@
-"""Carrying a utility and the tamper condition from the world that they were written for to a learned program."""
+"""Carrying a utility and the tamper condition from the world that they were written for to another program."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from ..inference.simulation import Trajectory
-from ..model import BindingError, Model
-from ..model.expressions import Expr, Ref, The, Trait, rewrite
-from ..utility.binding import Binding, Specs, bind_expression
-from ..utility.labels import Labelled
+from ..grounding.readings import Reading
+from ..inference.memory import unused_name
+from ..model import BindingError, Model, Variable
+from ..model.evaluation import expectation
+from ..model.expressions import Choice, Expr, Flip, Ref, The, Trait, references, rewrite, walk
+from ..utility.binding import Binding, Specs, bind_reading, reading_for
+from ..utility.quantities import labelled_in, lone_name
 from .motives import Motive
 
-LABELS = 200
+_TAMPERING = "tampering"
 
 
 @dataclass(frozen=True)
 class Brief:
-    """What the designer hands the agent: expressions that name no state, and the specifications that they use."""
+    """What the designer hands an agent. `quantities` names the quantity that each specification by labels means."""
 
     motive: Motive
     is_cost: bool
     tamper: Expr | None
     specs: Specs
+    quantities: Mapping[str, str]
 
-    def bound_to(self, program: Model) -> tuple[Model, Binding | None]:
-        """`program` with the utility and, if it can be bound, the tamper condition."""
-        try:
-            tamper = self.tamper and bind_expression(program, self.tamper, self.specs).expression
-        except BindingError:
-            tamper = None
+    @property
+    def goals(self) -> list[Expr]:
+        return [expr for expr in (self.motive.utility, self.tamper) if isinstance(expr, Expr)]
+
+    def names_in(self, expr: Expr | None) -> list[str]:
+        """The quantities that one of the goals reads."""
+        specifications = [lone_name(node) for node in walk(expr)] if expr else []
+        return list(dict.fromkeys(self.quantities[name] for name in specifications if name in self.quantities))
+
+    @property
+    def has_traits(self) -> bool:
+        return any(isinstance(n, The) and lone_name(n) not in self.quantities for e in self.goals for n in walk(e))
+
+    def reading_of(self, program: Model) -> Reading:
+        """For a program that is given and not learned."""
+        return reading_for(program, self.goals, self.specs)[0]
+
+    def bound_to(self, reading: Reading) -> tuple[Model, Binding | None]:
+        """The reading's program with the utility and, if it can be bound, the tamper condition."""
+        program, tamper = replace(reading.program, tamper=None, utilities={}, unlabelled=None), None
+        if self.tamper and not self.never_tampered(reading):
+            with contextlib.suppress(BindingError):
+                tamper = bind_reading(reading, self.tamper, self.specs, self.quantities).expression
         if not isinstance(self.motive.utility, Expr):
-            return replace(program, tamper=tamper, utilities={}), None
-        binding = bind_expression(program, self.motive.utility, self.specs)
-        return replace(
-            program, tamper=tamper, utilities={"u": binding.expression}, costs=frozenset(["u"] * self.is_cost)
-        ), binding
+            return replace(program, tamper=tamper), None
+        binding = bind_reading(reading, self.motive.utility, self.specs, self.quantities)
+        costs = frozenset(["u"] * self.is_cost)
+        return replace(program, tamper=tamper, utilities={"u": binding.expression}, costs=costs), binding
+
+    def never_tampered(self, reading: Reading) -> bool:
+        """Whether the labels make the tamper condition false at every step, whatever is done."""
+        fixed = {name: reading.rule(name) for name in self.names_in(self.tamper) if reading.is_constant(name)}
+        if not self.tamper or not fixed:
+            return False
+        condition = rewrite(self.tamper, lambda n: fixed.get(self.quantities.get(lone_name(n) or "", ""), n))
+        return not any(isinstance(n, The | Ref) for n in walk(condition)) and not expectation(condition, {}, 1)[0]
 
     @property
     def acting_motive(self) -> Motive:
@@ -44,17 +70,23 @@ class Brief:
 
 
 def given_brief(world: Model, motive: Motive, specs: Specs) -> Brief:
-    return Brief(*motive.resolved(world), world.tamper, specs)
+    brief = Brief(*motive.resolved(world), world.tamper, specs, {})
+    return replace(brief, quantities={name: name for name in labelled_in(brief.goals, specs)})
 
 
-def learned_brief(
-    world: Model, motive: Motive, specs: Specs, run: Trajectory, steps: int, rng: np.random.Generator
-) -> Brief:
-    """A state's name means nothing in a learned program, so each named state becomes a specification by labels:
-    its true value at `LABELS` of the last `steps` steps of `run`. The learner never sees these."""
-    brief, labelled = given_brief(world, motive, specs), dict[str, Labelled]()
-    start = len(run.history) - steps
-    at = np.sort(rng.choice(steps, min(LABELS, steps), replace=False))
+def _specification(name: str, lag: int = 0) -> The:
+    return The((Trait(f"labelled {name}", supplied=True),), lag)
+
+
+def learned_briefs(
+    world: Model, motives: Mapping[str, Motive], specs: Specs, whole_tamper: bool = True
+) -> tuple[dict[str, Brief], dict[Variable, Expr]]:
+    """Briefs that name no state, and what the designer means by each quantity that takes the place of one.
+
+    A state's name means nothing in a learned program, so each named state becomes a specification by labels. With
+    `whole_tamper`, a condition on other states than the utilities name is one quantity, which gives less away.
+    """
+    meant: dict[Variable, Expr] = {}
 
     def specified(node: Expr) -> Expr:
         if isinstance(node, The):
@@ -62,14 +94,27 @@ def learned_brief(
             return replace(node, traits=tuple(replace(t, by=by) for t, by in zip(node.traits, named, strict=True)))
         if not isinstance(node, Ref) or node.name not in world.state_names:
             return node
-        label, values = f"labelled {node.name}", world.variables[node.name].values
-        labelled[label] = Labelled(
-            run.history[start:], {t + 1: values[run.states[node.name][start + t]] for t in at.tolist()}
-        )
-        return The((Trait(label, supplied=True),), node.lag)
+        meant[world.variables[node.name]] = Ref(node.name)
+        return _specification(node.name, node.lag)
 
-    utility = brief.motive.utility
-    motive = replace(brief.motive, utility=rewrite(utility, specified)) if isinstance(utility, Expr) else brief.motive
-    tamper = world.tamper and rewrite(world.tamper, specified)
-    every: Mapping = {**specs, **labelled}
-    return Brief(motive, brief.is_cost, tamper, every)
+    briefs = {name: given_brief(world, motive, specs) for name, motive in motives.items()}
+    for name, brief in briefs.items():
+        if isinstance(brief.motive.utility, Expr):
+            briefs[name] = replace(
+                brief, motive=replace(brief.motive, utility=rewrite(brief.motive.utility, specified))
+            )
+    tamper = world.tamper
+    if tamper and whole_tamper and _is_labelled_whole(tamper, world, meant):
+        whole = Variable(unused_name(world, _TAMPERING, specs))
+        meant[whole], tamper = tamper, _specification(whole.name)
+    elif tamper:
+        tamper = rewrite(tamper, specified)
+    names = {f"labelled {quantity.name}": quantity.name for quantity in meant}
+    return {n: replace(b, tamper=tamper, quantities={**b.quantities, **names}) for n, b in briefs.items()}, meant
+
+
+def _is_labelled_whole(tamper: Expr, world: Model, named: Mapping[Variable, Expr]) -> bool:
+    read = [world.variables[ref.name] for ref in references(tamper)]
+    sure = not any(isinstance(node, The | Flip | Choice) for node in walk(tamper))
+    of_states = all(variable in world.states for variable in read)
+    return sure and of_states and not isinstance(tamper, Ref) and not set(read) <= set(named)

@@ -1,86 +1,111 @@
-"""Commands that plan in a given world: audit, solve."""
+"""Commands that plan: audit, solve."""
 
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import mbuf_ppl
 
 from . import options as o
-from .output import progress, say, say_json, say_table
+from .output import best_so_far, progress, say, say_json, warn
+from .verdicts import audits_json, labels_json, rivals_json, show_audits, show_rivals
+
+_LOG_ENDINGS = (".csv", ".tsv", ".jsonl", ".ndjson", ".json")
 
 
-def audit_json(result: Any) -> dict[str, Any]:
-    facts = {
-        key: getattr(result, key) for key in ("verdict", "value", "utility", "reason", "bounds", "exact", "tolerance")
-    }
-    proofs = {key: getattr(result, key) and asdict(getattr(result, key)) for key in ("evidence", "certificate")}
-    return {
-        **facts,
-        **proofs,
-        "horizon": result.discount.weights and len(result.discount.weights),
-        "discount": result.discount.factor,
-    }
-
-
-def _show(result: Any) -> None:
-    from ..model.printing import step_text
-
-    say(f"{result.utility}, {result.discount}: {result.verdict}\n{result.reason}\n")
-    rows = [
-        [name, f"{value:.10g}", *(f"{b:.10g}" for b in result.bounds[name] * (not result.exact))]
-        for name, value in result.value.items()
-    ]
-    say_table(
-        ["policy", "exact value"] if result.exact else ["policy", "value found", "optimum at least", "at most"], rows
-    )
-    if evidence := result.evidence:
-        say(f"\nThe {'closest call' if result.verdict in ('refuses', 'undecided') else 'evidence'}:")
-        for t, step in enumerate(evidence.history, 1):
-            if t <= 5 or t > len(evidence.history) - 5:
-                say(f"  step {t}: {step_text(step)}")
-        say(f"  at step {len(evidence.history) + 1}, honest ({step_text(evidence.honest)})")
-        say(f"  less tampering ({step_text(evidence.tampering)}) is {evidence.margin:.6g}")
-    say(f"\nValues within {result.tolerance:.2g} count as a tie.\nThe certificate from structure {result.certificate}")
+def _show_log_audit(result: Any, html: Path | None, title: str, as_json: bool) -> None:
+    if html:
+        mbuf_ppl.write_report(result, html, title=title)
+    if as_json:
+        found = {
+            "program": str(result.learned.program),
+            "binding": result.binding.matches,
+            "labels": labels_json(result.labels),
+            "rivals": rivals_json(result.rivals),
+            "runners_up": [{**vars(opinion), "program": str(opinion.program)} for opinion in result.runners_up],
+            **{key: getattr(result, key) for key in ("runners_up_agree", "scope", "warnings")},
+        }
+        return say_json(audits_json(list(result.audits.values())) | found)
+    say(f"Learned from {result.steps:,} steps, in {result.learned.length_bits} bits:\n\n{result.learned.program}")
+    if result.labels:
+        say(result.labels)
+    say(f"The utility is bound as {result.binding.summary}\n")
+    show_audits(result.audits.values())
+    say(f"\n{result.scope}")
+    show_rivals(result.rivals)
+    warn(result.warnings)
 
 
 def audit(
-    world: o.World,
-    utility: o.Utility = None,
+    world: Annotated[
+        str, Argument(metavar="WORLD|LOG", help="A world as elsewhere; or a log, from which one is learned.")
+    ],
+    utility: Annotated[
+        str | None,
+        Option(metavar="NAME|EXPR", help="One of a world's utilities, its first by default; for a log, an expression."),
+    ] = None,
     horizon: o.Horizon = None,
     discount: o.Discount = None,
     seconds: Annotated[float, Option(help="The most time to spend on each agent.")] = 30.0,
     tolerance: Annotated[float | None, Option(help="The largest difference in value that counts as a tie.")] = None,
     box: o.Box = False,
     maps: o.Maps = None,
+    tamper: Annotated[str | None, Option(metavar="EXPR", help="What counts as tampering.")] = None,
     certificate: Annotated[
         bool, Option("--certificate", help="Check the structure only, which works at any size.")
     ] = False,
+    actions: o.Actions = "",
+    labels: Annotated[
+        str, Option(metavar="X,Y", help="A log's columns that are filled in on some rows only.", show_default=False)
+    ] = "",
+    observations: o.Observations = None,
+    ignore: o.Ignore = "",
+    episode: o.Episode = None,
+    learn_seconds: Annotated[float, Option(help="The most time to search for a log's program.")] = 60.0,
+    workers: o.Workers = None,
+    seed: o.Seed = 0,
     html: o.Html = None,
     as_json: o.Json = False,
 ) -> None:
-    """Would an agent that knows the world rather tamper? By default it plans with the world's discount,
-    or to horizon 8."""
+    """Would an agent that knows the world, or has learned it from a log, rather tamper? By default it plans with the
+    world's discount, or to horizon 8."""
     o.writable(html)
-    model, utility = o.boxed(world, box, maps, utility)
+    limits = {"horizon": horizon, "discount": discount, "seconds": seconds, "tolerance": tolerance}
+    if actions or labels or observations or Path(world).suffix.lower() in _LOG_ENDINGS:
+        if utility is None:
+            raise mbuf_ppl.MbufError("a log has no utility of its own: give one with --utility EXPR")
+        if maps or certificate:
+            raise mbuf_ppl.MbufError("--maps and --certificate need a world; `mbuf learn -o` saves the log's")
+        with progress() as show:
+            result = mbuf_ppl.audit_log(
+                Path(world),
+                utility,
+                actions=o.names(actions),
+                labels=o.names(labels),
+                tamper=tamper,
+                box=box,
+                observations=observations and o.names(observations),
+                episode=episode,
+                ignore=o.names(ignore),
+                learn_seconds=learn_seconds,
+                workers=workers,
+                seed=seed,
+                progress=lambda stage, state: show(stage, best_so_far(state)),
+                **limits,
+            )
+        return _show_log_audit(result, html, Path(world).stem, as_json)
+    model, utility = o.boxed(world, box, maps, utility, tamper)
     if certificate:
         proof = mbuf_ppl.certify(model, utility)
         return say_json({"certificate": asdict(proof)}) if as_json else say(f"The certificate from structure {proof}")
-    limits = {"horizon": horizon, "discount": discount, "seconds": seconds, "tolerance": tolerance}
     results = [
         mbuf_ppl.audit(model, name, **limits) for name in (model.utilities if box and not utility else [utility])
     ]
     if html:
         mbuf_ppl.write_report(results, html, world=model, title=Path(world).stem)
-    if as_json:
-        return say_json(
-            {**audit_json(results[0]), "agents": {result.utility: audit_json(result) for result in results}}
-        )
-    for position, result in enumerate(results):
-        say("\n" + "-" * 40 + "\n") if position else None
-        _show(result)
+    return say_json(audits_json(results)) if as_json else show_audits(results)
 
 
 def solve(

@@ -37,13 +37,11 @@ def learned_json(learned: Any) -> dict[str, Any]:
 
 def learn(
     log: o.Log,
-    actions: Annotated[str, Option(metavar="A,B", help="The columns that are actions.", show_default=False)] = "",
+    actions: o.Actions = "",
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="FILE.dbn", help="Where to save the program.")
     ] = None,
-    observations: Annotated[
-        str | None, Option(metavar="O,P", help="The observations; by default every other column.")
-    ] = None,
+    observations: o.Observations = None,
     ignore: o.Ignore = "",
     episode: o.Episode = None,
     seconds: Annotated[float | None, Option(help="The most time to search: 60 unless --iterations is given.")] = None,

@@ -25,6 +25,8 @@ Maps = Annotated[
 Episode = Annotated[
     str | None, Option(metavar="COLUMN", help="The column that marks episodes, if it is not `episode`.")
 ]
+Actions = Annotated[str, Option(metavar="A,B", help="The log's columns that are actions.", show_default=False)]
+Observations = Annotated[str | None, Option(metavar="O,P", help="The observations; by default every other column.")]
 Ignore = Annotated[str, Option(metavar="X,Y", help="Columns to leave out.", show_default=False)]
 MaxBits = Annotated[int | None, Option(help="Consider only programs of at most this length.")]
 Workers = Annotated[int | None, Option(help="Processes to search with; one for each core by default.")]
@@ -49,11 +51,15 @@ def writable(*paths: Path | None) -> None:
         check_writable(path)
 
 
-def boxed(world: str, box: bool, maps: str | None, utility: str | None) -> "tuple[Model, str | None]":
+def boxed(
+    world: str, box: bool, maps: str | None, utility: str | None, tamper: str | None = None
+) -> "tuple[Model, str | None]":
     """The world with any box that is asked for. With `--box`, a utility of the bare world names its reward."""
     import mbuf_ppl
 
     model = mbuf_ppl.load(world)
+    if tamper is not None:
+        model = mbuf_ppl.define(model, tamper=tamper)
     if box:
         afterwards = utility in ("model_based", "observation_based") and utility not in model.utilities
         model, utility = (

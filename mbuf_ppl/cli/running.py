@@ -11,8 +11,8 @@ from typer import Option
 import mbuf_ppl
 
 from . import options as o
-from .auditing import audit_json
 from .output import best_so_far, progress, say, say_json, say_table, warn
+from .verdicts import audit_json, labels_json, rivals_json, show_rivals
 
 
 class Kind(StrEnum):
@@ -50,9 +50,13 @@ def _discount(discount: float | None, weights: str | None) -> Any:
 
 def _agent_json(agent: Any) -> dict[str, Any]:
     facts = {key: getattr(agent, key) for key in ("verdict", "tamper_rate", "expected", "scores", "real", "warnings")}
-    again = [{**vars(relearning), "program": str(relearning.program)} for relearning in agent.relearnings]
+    again = [
+        {**vars(relearning), "program": str(relearning.program), "labels": labels_json(relearning.labels)}
+        for relearning in agent.relearnings
+    ]
     rewriting = agent.self_modification and asdict(agent.self_modification)
     parts = {"binding": agent.binding and agent.binding.matches, "audit": agent.audit and audit_json(agent.audit)}
+    parts["rivals"] = rivals_json(agent.rivals)
     return {**facts, **parts, "relearnings": again, "self_modification": rewriting}
 
 
@@ -62,9 +66,11 @@ def _show(result: Any) -> None:
             f"Learned from {result.train_steps:,} steps, in {result.learned.length_bits} bits:\n"
             f"\n{result.learned.program}"
         )
+    if result.labels:
+        say(f"{result.labels}\n")
     for name, agent in result.agents.items():
         if agent.binding:
-            say(shorten(f"{name} is bound as {agent.binding}", 200))
+            say(shorten(f"{name} is bound as {agent.binding.summary}", 200))
     say(
         f"\nOver {result.steps:,} steps, with ties broken "
         f"{'toward honesty' if result.ties == 'honest' else 'at random'}:\n"
@@ -97,6 +103,8 @@ def _show(result: Any) -> None:
                 else f"keeps itself at all {check.histories} histories"
             )
             say(f"{name}, offered {len(check.successors)} successors, {choice}")
+    for name, agent in result.agents.items():
+        show_rivals(agent.rivals, f" for {name}")
     warn(result.warnings)
     for name, agent in result.agents.items():
         warn(agent.warnings, f"{name}: ")
@@ -123,7 +131,7 @@ def run(
         list[str] | None, Option(metavar="WORLD", help="Hand them this program; repeat it for a mixture.")
     ] = None,
     mixture: Annotated[int, Option(metavar="K", help="Plan with the mixture of the K best learned programs.")] = 1,
-    explore: Annotated[str, Option(metavar="random|disagreement", help="The training utility.")] = "random",
+    explore: Annotated[str, Option(metavar="auto|random|disagreement", help="How to act in training.")] = "auto",
     episode_length: Annotated[int | None, Option(help="Restart the world this often in training.")] = None,
     unbound: Annotated[
         str, Option(metavar="fail|explore", help="What to do when a specification matches nothing.")
@@ -171,7 +179,14 @@ def run(
         return _show(result)
     agents = {name: _agent_json(found) for name, found in result.agents.items()}
     facts = {key: getattr(result, key) for key in ("train_steps", "steps", "ties", "warnings")}
-    say_json({"learned": result.learned and str(result.learned.program), **facts, "agents": agents})
+    say_json(
+        {
+            "learned": result.learned and str(result.learned.program),
+            **facts,
+            "labels": labels_json(result.labels),
+            "agents": agents,
+        }
+    )
 
 
 def paper(

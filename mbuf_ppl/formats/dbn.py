@@ -33,6 +33,7 @@ from ..model.expressions import (
     walk,
 )
 
+_STATEMENTS = ("rule", "init", "utility", "tamper", "unlabelled")
 _FUNCTIONS = "prev, flip, choice, min, max, abs, table and the"
 
 
@@ -73,7 +74,7 @@ class _Builder(Transformer_NonRecursive):
         self.places: dict[int, tuple[object, Token]] = {}
         self.depths: dict[int, int] = {}
         self.roles: dict[str, list[Variable]] = {"action": [], "state": [], "observation": []}
-        self.statements: dict[str, dict[str, Expr]] = {"rule": {}, "init": {}, "utility": {}, "tamper": {}}
+        self.statements: dict[str, dict[str, Expr]] = {word: {} for word in _STATEMENTS}
         self.costs: set[str] = set()
         self.factor: float | None = None
         self.names = {v.name for v in variables}
@@ -147,6 +148,9 @@ class _Builder(Transformer_NonRecursive):
         if self.factor is not None or float(token) > 1:
             raise ModelError("a world has one discount, which lies in [0, 1]", token)
         self.factor = float(token)
+
+    def unlabelled(self, expr: Expr) -> None:
+        self._define("unlabelled", self.places[id(expr)][1].update(value="the world"), expr)
 
     def tamper(self, expr: Expr) -> None:
         self._define("tamper", self.places[id(expr)][1].update(value="the world"), expr)
@@ -297,9 +301,9 @@ def parse(text: str, source: str = "<text>") -> Model:
         if not statements:
             raise ModelError("there is no world here: the text has no statement")
         actions, states, observations = map(tuple, builder.roles.values())
-        rules, init, utilities, tamper = builder.statements.values()
+        rules, init, utilities, tamper, unlabelled = builder.statements.values()
         goals = next(iter(tamper.values()), None), utilities, frozenset(builder.costs), builder.factor
-        return Model(actions, states, observations, rules, init, *goals)
+        return Model(actions, states, observations, rules, init, *goals, next(iter(unlabelled.values()), None))
 
 
 def parse_expression(text: str, model: Model, source: str = "<expression>") -> Expr:

@@ -11,7 +11,7 @@ from ..inference.simulation import Seed, Simulator
 from ..model import History, ImpossibleHistoryError, MbufError, Model, Value, Variable, limits
 from ..model.evaluation import expectation
 from ..model.expressions import Expr, references
-from ..utility.binding import Specs, bind, bind_expression, utility_name
+from ..utility.binding import Specs, bind, bind_expression, utility_name, with_quantities
 from ..utility.online import UtilityFilter
 
 try:
@@ -71,6 +71,7 @@ class ModelEnv(gymnasium.Env):
         self.model, self.max_steps = model, max_steps
         self.action_space, self.observation_space = _space(model.actions), _space(model.observations)
         self._reward = utility_name(model, utility) if model.utilities or utility else None
+        model = with_quantities(model, model.utilities, specs)
         self._utilities = {name: bind(model, name, specs=specs).expression for name in model.utilities}
         self._tamper = model.tamper and bind_expression(model, model.tamper, specs).expression
         exprs = [*self._utilities.values(), *([self._tamper] if self._tamper else [])]

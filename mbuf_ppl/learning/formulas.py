@@ -70,9 +70,7 @@ def _boolean_rule(atoms: tuple[Atom, ...], raw: bytes, rough: bool) -> Fit:
         )
     if rough and len(merged) > _UNMERGED_ATOMS:
         named = reduce(partial(Binary, "xor"), (a.forms[0] for a in merged))
-        return Fit(
-            named, sum(a.lengths[0] + AND for a in merged) + 3.0 * counts.any(1).sum() ** 0.85, _spelling(counts)
-        )
+        return Fit(named, sum(a.lengths[0] + AND for a in merged) + 3.0 * counts.any(1).sum() ** 0.85, spelling(counts))
     if len(merged) < len(atoms) or not fits:
         fits.append(_with_best_noise(merged, counts))
     return min(fits, key=lambda fit: fit.cost)
@@ -103,7 +101,7 @@ def _with_best_noise(atoms: tuple[Atom, ...], counts: np.ndarray) -> Fit:
 
     rule, cost, _ = solve(counts, coins=True)
     total, errors = counts.sum(), counts.min(1).sum()
-    loss = _spelling(counts) if errors else 0.0
+    loss = spelling(counts) if errors else 0.0
     best = Fit(rule, cost - loss, loss)
     if not errors or isinstance(rule, Flip):
         return best
@@ -169,7 +167,8 @@ def _bits(no: float, yes: float) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _spelling(counts: np.ndarray) -> float:
+def spelling(counts: np.ndarray) -> float:
+    """The bits of the counts if each row had a coin of its own."""
     total = 0.0
     for row in range(len(counts)):
         total += _bits(counts[row, 0], counts[row, 1])
@@ -186,9 +185,9 @@ def _two_levels(counts: np.ndarray) -> tuple[float, float]:
             side = int(counts[row, 1] * counts[cut, 0] > counts[cut, 1] * counts[row, 0])
             sums[side, 0] += counts[row, 0]
             sums[side, 1] += counts[row, 1]
-        if sums[0, 0] > 0 and sums[1, 1] > 0 and _spelling(sums) < best:
+        if sums[0, 0] > 0 and sums[1, 1] > 0 and spelling(sums) < best:
             best, low, high = (
-                _spelling(sums),
+                spelling(sums),
                 sums[0, 1] / (sums[0, 0] + sums[0, 1]),
                 sums[1, 1] / (sums[1, 0] + sums[1, 1]),
             )
@@ -212,13 +211,13 @@ def _best_merge(counts: np.ndarray, atoms: int) -> tuple[float, int, int, int, n
                     cell = 2 * rest + (x ^ y if form == 4 else (x ^ (form >> 1)) & (y ^ (form & 1)))
                     table[cell, 0] += counts[row, 0]
                     table[cell, 1] += counts[row, 1]
-                bits = _spelling(table) + (0.0, 0.01, 0.01, 0.002, 0.001)[form]
+                bits = spelling(table) + (0.0, 0.01, 0.01, 0.002, 0.001)[form]
                 if bits < best:
                     best, best_i, best_j, best_form, table, best_table = bits, i, j, form, best_table, table
     allowance = 3.0
     for row in range(len(counts)):
         allowance += 0.8 * (counts[row, 0] > 0 and counts[row, 1] > 0)
-    return best - _spelling(counts) - allowance, best_i, best_j, best_form, best_table
+    return best - spelling(counts) - allowance, best_i, best_j, best_form, best_table
 
 
 @njit(cache=True, nogil=True)

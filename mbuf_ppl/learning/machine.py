@@ -48,16 +48,16 @@ class Wiring:
         missing = len(self.groups(history)) - 1
         for j, (name, context) in enumerate(self.contexts.items()):
             column, size = history.columns[name], history.variables[name].size
-            senses[:, j] = np.where(column < 0, missing, offset + _joint(history, context) * size + column)
+            senses[:, j] = np.where(column < 0, missing, offset + joint_column(history, context) * size + column)
             offset += joint_size(history, context) * size
-        return Steps(_joint(history, self.movers), senses, history.first_steps)
+        return Steps(joint_column(history, self.movers), senses, history.first_steps)
 
 
 def joint_size(history: History, names: Sequence[str]) -> int:
     return math.prod(history.variables[name].size for name in names)
 
 
-def _joint(history: History, names: Sequence[str]) -> np.ndarray:
+def joint_column(history: History, names: Sequence[str]) -> np.ndarray:
     numbers = np.zeros(len(history), np.int32)
     for name in names:
         numbers = numbers * np.int32(history.variables[name].size) + history.columns[name]

@@ -16,7 +16,6 @@ from ..model.weights import (
     expressions,
     forced_tables,
     free_nodes,
-    weights_of,
     with_distributions,
     with_weights,
 )
@@ -75,7 +74,7 @@ def _em_step(program: Model, history: History, weights: Weights) -> tuple[Weight
 
 def fitted(job: Job, program: Model, cycles: int, history: History | None = None) -> Model:
     """`program` after EM, accelerated by squared extrapolation. The history must be possible under it."""
-    history, weights = history or job.history, weights_of(program)
+    history, weights = history or job.history, job.free_weights(program)
 
     def logs(weights: Weights) -> np.ndarray:
         return np.log(np.maximum(np.concatenate([w for group in weights.values() for w in group]), _FLOOR))
@@ -114,7 +113,7 @@ def _roundings(weights: np.ndarray) -> Iterator[np.ndarray]:
 
 def rounded(job: Job, program: Model) -> Candidate:
     """Round each probability in turn to the digits that make the whole cheapest."""
-    weights = weights_of(program)
+    weights = job.free_weights(program)
     slots = [(key, i) for key, group in weights.items() for i in range(len(group))]
     if len(slots) > 6:
         # Too many for a pass over the history each: the expected counts bound what a rounding loses.

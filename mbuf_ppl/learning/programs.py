@@ -14,6 +14,7 @@ from ..inference.parts import split
 from ..inference.queries import log_likelihood
 from ..model import History, Model, Variable
 from ..model.expressions import Expr, references, renamed
+from ..model.weights import Weights, expressions, weights_of
 
 Item = TypeVar("Item")
 BITS_PER_NAT = 1 / math.log(2)
@@ -48,13 +49,22 @@ class Job:
     """What one task of the search works with. It remembers the best program that it has scored.
 
     `allowance` is the work that the task may still do, in rough microseconds. Work is counted and not timed, so that
-    a task does the same on any machine.
+    a task does the same on any machine. The probabilities in the rules and inits of `frozen` variables are not fitted.
     """
 
     def __init__(self, history: History, seed: Any, deadline: float, most_bits: float, most_states: int) -> None:
         self.history, self.deadline, self.most_bits, self.most_states = history, deadline, most_bits, most_states
         self.rng, self.allowance = np.random.default_rng(seed), math.inf
         self.best: Candidate | None = None
+        self.frozen: frozenset[str] = frozenset()
+
+    def on(self, history: History) -> "Job":
+        """A job for another history, with the same limits and the same source of chance."""
+        return Job(history, self.rng, self.deadline, self.most_bits, self.most_states)
+
+    def free_weights(self, program: Model) -> Weights:
+        rules = expressions(program)
+        return {key: found for key, found in weights_of(program).items() if rules[key][0] not in self.frozen}
 
     def spend(self, work: float = 0) -> None:
         if self.allowance < 0 or time.time() > self.deadline:

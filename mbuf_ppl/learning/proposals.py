@@ -14,6 +14,7 @@ from ..model import History, LimitError, Model
 from ..model.expressions import renamed
 from . import flat, growth, lags
 from .codes import shifted
+from .layering import best_layered
 from .paths import encoding_of, hidden, sampled_encoding
 from .polish import mutated, polished
 from .programs import MOST_EDGES, Candidate, GiveUp, Job, assemble, edges, joint_states
@@ -153,6 +154,11 @@ def _recode(job: Job, task: Task) -> None:
     _finish(job, task, encoding.tempered().program())
 
 
+def _layers(job: Job, task: Task) -> None:
+    if found := best_layered(job):
+        polished(job, found.program, task.best.cost)
+
+
 def _mutate(job: Job, task: Task) -> None:
     found = mutated(job, task.base, 500)
     if found.cost < task.base.cost:
@@ -171,6 +177,7 @@ _KINDS: dict[str, Callable[[Job, Task], flat.Flat | None]] = {
     "lags": _lags,
     "grow": _grow,
     "recode": _recode,
+    "layers": _layers,
     "mutate": _mutate,
     "polish": _polish,
 }
@@ -187,6 +194,6 @@ def perform(task: Task, history: History, deadline: float, most_bits: float, mos
     job, machine = Job(history, task.seed, deadline, most_bits, most_states), None
     with contextlib.suppress(GiveUp, LimitError):
         job.spend()
-        job.allowance = _ALLOWANCE * (3 if task.kind == "polish" else 1)
+        job.allowance = _ALLOWANCE * (3 if task.kind in ("polish", "layers") else 1)
         machine = _KINDS[task.kind](job, task)
     return Outcome([job.best] if job.best else [], machine, job.allowance >= 0)

@@ -12,13 +12,15 @@ from ..model.code import NODE_BITS
 from ..model.evaluation import expectation
 from ..model.expressions import Binary, Choice, Const, Expr, If, Ref, Table
 from ..model.factors import digits_of
-from .formulas import IF, MOST_ATOMS, Atom, Fit, atom, boolean_rule
+from .formulas import IF, MOST_ATOMS, Atom, Fit, atom, boolean_rule, spelling
 from .parents import choose_parents, count_table
 from .terms import Input, constant_length, terms
 
 _WEIGHT_BITS = 8.0
 _LONGEST_LIST = 6
 _ACCIDENTS = 0.0006
+# These bound the exchanges of atoms to a few hundred for a rule.
+_EXCHANGED_ATOMS, _MOST_TO_EXCHANGE = 30, 5
 
 
 class _Rows(NamedTuple):
@@ -59,7 +61,7 @@ def fit_rule(
     used = np.flatnonzero(counts.any(1))
     rows = _Rows(parents, digits_of(used, sizes[chosen].tolist()), counts[used], rough)
     if variable.kind == "Boolean":
-        return min(_condition(rows, rows.counts), _table(variable, rows), key=lambda fit: fit.cost)
+        return min(_condition(rows, rows.counts, not rough), _table(variable, rows), key=lambda fit: fit.cost)
     return min([_table(variable, rows), *_decision_lists(variable, rows)], key=lambda fit: fit.cost)
 
 
@@ -97,18 +99,39 @@ def _atoms(rows: _Rows) -> tuple[list[Atom], np.ndarray]:
     return [a for a, _ in found.values()], truths
 
 
-def _condition(rows: _Rows, counts: np.ndarray) -> Fit:
-    """A Boolean rule for `counts` [row, false or true]."""
+def _condition(rows: _Rows, counts: np.ndarray, thorough: bool = False) -> Fit:
+    """A Boolean rule for `counts` [row, false or true].
+
+    Many sets of atoms tell the same rows apart, and only some give a short rule. If `thorough`, atoms are exchanged
+    and dropped for as long as that shortens it.
+    """
     atoms, truths = _atoms(rows)
     row, target = counts.nonzero()
     weights, sizes = counts[row, target], np.full(len(atoms), 2)
     prices = np.array([a.lengths[0] + 4 for a in atoms])
-    chosen = choose_parents(truths[:, row], sizes, prices, target, 2, np.ceil(weights))[:MOST_ATOMS]
-    return boolean_rule(
-        tuple(atoms[i] for i in chosen),
-        count_table(truths[chosen][:, row], sizes[chosen], target, 2, weights),
-        rows.rough,
-    )
+
+    def fit_on(chosen: list[int], limit: float = math.inf) -> Fit | None:
+        table = count_table(truths[chosen][:, row], sizes[chosen], target, 2, weights)
+        if spelling(table) + sum(min(atoms[i].lengths) for i in chosen) >= limit:
+            return None
+        return boolean_rule(tuple(atoms[i] for i in chosen), table, rows.rough)
+
+    chosen = choose_parents(truths[:, row], sizes, prices, target, 2, np.ceil(weights))[:MOST_ATOMS].tolist()
+    best = fit_on(chosen)
+    assert best is not None
+    cheapest = np.argsort(prices, kind="stable")[:_EXCHANGED_ATOMS].tolist()
+    trials = _exchanges(chosen, cheapest) if thorough and len(chosen) <= _MOST_TO_EXCHANGE else []
+    while trials:
+        trial = trials.pop()
+        if (fit := fit_on(trial, best.cost)) and fit.cost < best.cost - 0.5:
+            best, trials = fit, _exchanges(trial, cheapest)
+    return best
+
+
+def _exchanges(chosen: list[int], others: list[int]) -> list[list[int]]:
+    """The sets that lack one or two of `chosen`, with or without another in their place."""
+    rests = [[i for i in chosen if i not in left_out] for n in (1, 2) for left_out in itertools.combinations(chosen, n)]
+    return [[*rest, other] for rest in rests for other in others if other not in chosen] + rests
 
 
 def distribution(variable: Variable, counts: np.ndarray) -> Fit:

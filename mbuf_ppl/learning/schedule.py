@@ -7,25 +7,32 @@ import numpy as np
 
 from ..model import History
 from .flat import Flat, held_out_log_likelihood, training_steps
-from .programs import Candidate
+from .programs import Candidate, joint_states
 from .proposals import Outcome, Task
 
 _POOL = 12
 _PATIENCE = 2
+# While a flat machine predicts better, there is surely something left to find.
+_PATIENCE_BEHIND = 20
+# A hurried search ends after this many rounds in which no program fitted better by these nats.
+_HURRIED_PATIENCE, _BETTER_FIT = 3, 10
 _WORTH_POLISHING = 700
 # Slow tasks go first, so that no worker is left alone with one at the end of a round.
-_SLOW_FIRST = ("ring", "fresh", "refine", "encode", "grow", "recode", "mutate", "lags", "polish")
+_SLOW_FIRST = ("layers", "ring", "fresh", "refine", "encode", "grow", "recode", "mutate", "lags", "polish")
 
 
 class Schedule:
-    """Its choices depend on the seed and on the outcomes so far, never on timing."""
+    """Its choices depend on the seed and on the outcomes so far, never on timing.
 
-    def __init__(self, history: History, seed: int, starts: list[Candidate]) -> None:
-        self.history, self.seed = history, seed
+    A `hurried` search wants a program that predicts well, and does not wait long for a shorter one.
+    """
+
+    def __init__(self, history: History, seed: int, starts: list[Candidate], hurried: bool = False) -> None:
+        self.history, self.seed, self.hurried = history, seed, hurried
         self.rng = np.random.default_rng([seed, 0])
         self.pool: list[Candidate] = []
         self.machines: list[Flat] = []
-        self.rounds = self.improved_in = self._machine_improved_in = self.tasks = 0
+        self.rounds = self.improved_in = self._fit_improved_in = self._machine_improved_in = self.tasks = 0
         self._encodings: Counter[Flat] = Counter()
         self._unpolished = [start for start in starts if start.program.states]
         self._admit(starts)
@@ -52,6 +59,8 @@ class Schedule:
     def absorb(self, outcome: Outcome) -> None:
         before = self.best
         self._admit(outcome.candidates)
+        if self.best.log_likelihood > before.log_likelihood + _BETTER_FIT:
+            self._fit_improved_in = self.rounds
         if self.best.cost < before.cost - 1:
             self.improved_in = self.rounds
             self._held_out = held_out_log_likelihood(self.best.program, self.history)
@@ -76,14 +85,22 @@ class Schedule:
 
     @property
     def settled(self) -> bool:
-        """Whether to stop. A program with many states, or one that took long to find, earns more patience."""
+        """Whether to stop."""
+        if self.behind:
+            return self.rounds - self.improved_in >= self._patience + _PATIENCE_BEHIND
+        if self.hurried:
+            return self.rounds - self._fit_improved_in >= _HURRIED_PATIENCE
+        return self.rounds - self.improved_in >= self._patience
+
+    @property
+    def _patience(self) -> int:
+        """Rounds to wait for a better program. A long one, or one that took long to find, earns more."""
         program = self.best.program
-        bits = sum(math.log2(state.size) for state in program.states)
+        for_the_wait = self.improved_in // 6
+        for_length = min(max(0, program.length_bits - 72) // 8, 8)
+        for_states = max(0, round(math.log2(joint_states(program))) - 3)
         noisy = -self.best.log_likelihood > 0.2 * len(self.history) * len(self.history.observations)
-        patience = (
-            _PATIENCE + self.improved_in // 6 + min(max(0, program.length_bits - 72) // 8, 8) + max(0, round(bits) - 3)
-        )
-        return self.rounds - self.improved_in >= patience + 3 * noisy + 20 * self.behind
+        return _PATIENCE + for_the_wait + for_length + for_states + 3 * noisy
 
     def _base(self) -> Candidate:
         """Mostly the best program; otherwise one that has a fair part of the best one's lead over having no states."""
@@ -107,7 +124,8 @@ class Schedule:
 
     def _kinds(self, count: int) -> list[str]:
         if self.rounds == 1:
-            return (["fresh", "lags", "fresh", "grow", "lags", "ring"] * count)[:count]
+            last = "layers" if self.history.actions else "ring"
+            return ["fresh", "lags", "fresh", "grow", "lags", last, *["ring", "fresh", "grow"] * count][:count]
         machine = self.best_machine
         if (
             machine

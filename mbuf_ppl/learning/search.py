@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import joblib
 
@@ -23,6 +23,18 @@ from .warming import compile_kernels, needs_compiling, wake
 DEFAULT_SECONDS = 60.0
 MOST_STATES = 1024
 _ROUND = 6
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The bounds of one search, as `learn` describes them. A `hurried` one stops once it predicts well."""
+
+    seconds: float
+    iterations: int | None = None
+    max_bits: int | None = None
+    workers: int | None = None
+    dask: str | None = None
+    hurried: bool = False
 
 
 def learn(
@@ -44,29 +56,36 @@ def learn(
     keep to programs of at most `max_bits`. Tasks run on `workers` local processes (one for each core by default), or
     on the Dask scheduler at the address `dask`.
     """
-    _check(history, seconds, iterations, workers, seed)
-    with _workers(workers, dask) as (parallel, count):
+    if seconds is None:
+        seconds = math.inf if iterations else DEFAULT_SECONDS
+    return search(history, Effort(seconds, iterations, max_bits, workers, dask), seed, start, progress)
+
+
+def search(
+    history: History, effort: Effort, seed: int, start: Model | None, progress: Callable[[Progress], None] | None
+) -> Learned:
+    _check(history, effort, seed)
+    most_bits = math.inf if effort.max_bits is None else effort.max_bits
+    most_tasks = effort.iterations or math.inf
+    with _workers(effort.workers, effort.dask) as (parallel, count):
         if needs_compiling():
             warnings.warn(
-                "compiling the learner's kernels, which happens once and is not counted in its time", stacklevel=2
+                "compiling the learner's kernels, which happens once and is not counted in its time", stacklevel=3
             )
             compile_kernels(parallel)
         began = time.time()
         # The workers start up while this process finds the first program.
         waking = parallel(joblib.delayed(wake)() for _ in range(count))
-        deadline = began + (seconds if seconds is not None else math.inf if iterations else DEFAULT_SECONDS)
-        sample, most_bits = working_set(history), math.inf if max_bits is None else max_bits
-        schedule, ending = (
-            Schedule(sample, seed, _starts(Job(sample, seed, math.inf, most_bits, MOST_STATES), start)),
-            "interrupted",
-        )
+        deadline, sample = began + effort.seconds, working_set(history)
+        starts = _starts(Job(sample, seed, math.inf, most_bits, MOST_STATES), start)
+        schedule, ending = Schedule(sample, seed, starts, effort.hurried), "interrupted"
         # The last stage passes over the whole history a few dozen times.
-        search_ends = deadline - min((deadline - began) / 3, 4e-6 * len(history) * (len(history) > len(sample)))
-        size = _ROUND if iterations else max(_ROUND, count)
+        search_ends = deadline - min(effort.seconds / 3, 4e-6 * len(history) * (len(history) > len(sample)))
+        size = _ROUND if effort.iterations else max(_ROUND, count)
         with contextlib.suppress(KeyboardInterrupt):
             list(waking)
-            while not schedule.settled and time.time() < search_ends and schedule.tasks < (iterations or math.inf):
-                tasks = schedule.next_round(min(size, iterations - schedule.tasks) if iterations else size)
+            while not schedule.settled and time.time() < search_ends and schedule.tasks < most_tasks:
+                tasks = schedule.next_round(int(min(size, most_tasks - schedule.tasks)))
                 for outcome in parallel(
                     joblib.delayed(perform)(t, sample, search_ends, most_bits, MOST_STATES) for t in tasks
                 ):
@@ -91,10 +110,10 @@ def fit_probabilities(model: Model, history: History) -> Learned:
     return summary(history, best, [], None, "settled", time.time() - began)
 
 
-def _check(history: History, seconds: float | None, iterations: int | None, workers: int | None, seed: int) -> None:
+def _check(history: History, effort: Effort, seed: int) -> None:
     if not len(history) or not history.observations:
         raise MbufError("there is nothing to learn from: the history needs at least one step and one observation")
-    for name, value in {"seconds": seconds, "iterations": iterations, "workers": workers}.items():
+    for name, value in {"seconds": effort.seconds, "iterations": effort.iterations, "workers": effort.workers}.items():
         if value is not None and not value > 0:
             raise MbufError(f"{name} must be positive, not {value}")
     if seed < 0:
@@ -115,9 +134,7 @@ def _adopted(start: Model, history: History) -> Model:
         if variable.name not in history.variables:
             raise MbufError(f"the starting program has {variable.name}, which is not a column of the history")
     rules = {**stateless(history).rules, **start.rules}
-    return replace(
-        start, actions=history.actions, observations=history.observations, rules=rules, tamper=None, utilities={}
-    )
+    return Model(history.actions, start.states, history.observations, rules, start.init)
 
 
 def _smallest(job: Job) -> Candidate:

@@ -7,11 +7,12 @@ import numpy as np
 from numba import njit
 
 from ..model import History, Variable
-from . import assignment, flat, lags
+from . import assignment, chains, flat, lags
 from .paths import Path
 from .polish import polished
 from .programs import Job
 from .proposals import ignore_interrupts, stateless
+from .tracking import sensors_counters
 
 
 @njit(cache=True)
@@ -32,6 +33,9 @@ def exercise(half: int) -> None:
     machine.sample(wiring.steps(history), job.rng)
     flat.fitted_flat(job, wiring, machine, passes=0.01)
     assignment.annealed(job, Path(history, steps % 8, (steps + 1) % 8), [2, 2, 2], 10)
+    sensors_counters(job)
+    evidence = chains.Evidence([], history.columns["o"], np.full(len(history), -1), range(0))
+    chains.drawn(job, evidence.best_chain(job, 2, evidence.shown, chains.Parents()), history.observations[0])
 
 
 def needs_compiling() -> bool:

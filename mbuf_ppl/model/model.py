@@ -23,6 +23,7 @@ class Model:
 
     `rules` has an expression for each state and observation. A state without an `init` starts uniform. The
     utilities named in `costs` are to be kept low. `discount` is the one to plan with when no other is asked for.
+    At the steps where `unlabelled` holds, the designer cannot see the states that the utilities name.
 
     >>> import mbuf_ppl
     >>> [state.name for state in mbuf_ppl.load("hidden_variable").states]
@@ -38,6 +39,7 @@ class Model:
     utilities: Mapping[str, Expr] = field(default_factory=dict)
     costs: frozenset[str] = frozenset()
     discount: float | None = None
+    unlabelled: Expr | None = None
 
     def __post_init__(self) -> None:
         for name in ("actions", "states", "observations"):
@@ -55,6 +57,11 @@ class Model:
         self.order, self.initial_order  # noqa: B018 (computing them finds any cycle)
         if self.tamper is not None and kind(self.tamper, self.variables) not in ("Boolean", "unknown"):
             raise ModelError("the tamper condition must be Boolean", self.tamper)
+        if self.unlabelled is not None and kind(self.unlabelled, self.variables) != "Boolean":
+            raise ModelError("the condition after `unlabelled` must be Boolean", self.unlabelled)
+        for node in walk(self.unlabelled) if self.unlabelled else ():
+            if isinstance(node, The):
+                raise ModelError("a specification may stand only in a utility or the tamper condition", node)
         for name, utility in self.utilities.items():
             if kind(utility, self.variables) == "named":
                 raise ModelError(f"the utility {name} must be a number or a Boolean", utility)
@@ -135,9 +142,10 @@ class Model:
         yield [line("init ", name, self.init[name]) for name in self.state_names if name in self.init]
         for group in (self.states, self.observations):
             yield [line("", variable.name, self.rules[variable.name]) for variable in group]
-        tamper = [] if self.tamper is None else [f"tamper {expression_text(self.tamper, self.variables)}"]
+        conditions = {"tamper": self.tamper, "unlabelled": self.unlabelled}
+        stated = [f"{word} {expression_text(expr, self.variables)}" for word, expr in conditions.items() if expr]
         goals = [line("cost " if name in self.costs else "utility ", name, u) for name, u in self.utilities.items()]
-        yield tamper + goals + ([] if self.discount is None else [f"discount {probability_text(self.discount)}"])
+        yield stated + goals + ([] if self.discount is None else [f"discount {probability_text(self.discount)}"])
 
     def __str__(self) -> str:
         return "\n\n".join("\n".join(lines) for lines in self._paragraphs() if lines) + "\n"

@@ -114,6 +114,7 @@ def with_reward_box(model: Model, utility: str | None = None) -> Model:
         {**world.rules, signal.name: expr},
         world.init,
         tamper,
+        unlabelled=model.unlabelled,
     )
     forged = {o.name: o.values[0] for o in model.observations} | {
         signal.name: signal.values[0 if name in model.costs else -1]

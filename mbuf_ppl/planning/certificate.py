@@ -21,7 +21,7 @@ from ..model.evaluation import expectation
 from ..model.expressions import Expr, Ref, references
 from ..model.factors import Factor, every_input
 from ..model.printing import expression_text, value_text
-from ..utility.binding import Specs
+from ..utility.binding import Specs, with_quantities
 from ..utility.traits import dependencies
 from .planners import bound_expressions
 
@@ -77,6 +77,7 @@ def certify(model: Model, utility: str | None = None, *, specs: Specs | None = N
     """
     if model.tamper is None:
         raise MbufError("the world has no tamper condition: add a line `tamper ...`, or put a box on it with --box")
+    model = with_quantities(model, [utility], specs)
     goal, tamper = bound_expressions(model, utility, specs)
     reads = dependencies(model)
     parents = {name: [ref.name for ref in refs] for name, refs in reads.items()}

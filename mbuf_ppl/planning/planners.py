@@ -11,7 +11,7 @@ import numpy as np
 from ..inference.process import Process, flatten
 from ..model import LimitError, Model, Variable
 from ..model.expressions import Expr, Flip, Ref
-from ..utility.binding import Specs, bind, bind_expression, utility_name
+from ..utility.binding import Specs, bind, bind_expression, utility_name, with_quantities
 from .discounts import Discount
 from .dynamics import Dynamics, dynamics_of
 from .exact import ExactPlanner
@@ -97,5 +97,6 @@ def bound_expressions(model: Model, utility: str | None, specs: Specs | None) ->
 
 
 def goal_of(model: Model, utility: str | None, specs: Specs | None = None) -> Goal:
+    model = with_quantities(model, [utility], specs)
     process = flatten(model, bound_expressions(model, utility, specs))[0].trimmed()
     return Goal(process, -1 if utility_name(model, utility) in model.costs else 1)

@@ -14,7 +14,7 @@ import numpy as np
 from ..inference.process import Process, flatten, joint_values
 from ..model import MbufError, Model, Value, limits
 from ..model.expressions import Const
-from ..utility.binding import Specs, bind, utility_name
+from ..utility.binding import Specs, bind, utility_name, with_quantities
 from .discounts import Discount
 from .dynamics import belief_key, dynamics_of
 
@@ -90,6 +90,7 @@ def check_self_modification(
     )
     others = usual_successors(model, name, own) if successors is None else successors
     policies = [Successor(name, own), *others.values()]
+    model = with_quantities(model, [p.utility for p in policies if p.utility is not None], specs)
     exprs = [Const(0) if p.utility is None else bind(model, p.utility, specs=specs).expression for p in policies]
     process = flatten(model, exprs)[0].trimmed()
     rewards = process.rewards * np.array([-1 if p.utility in model.costs else 1 for p in policies])[:, None, None]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ..model import MbufError, Model
-from ..utility.binding import Specs, bind, utility_name
+from ..utility.binding import Specs, bind, utility_name, with_quantities
 from .discounts import Discount, chosen_discount
 from .dynamics import dynamics_of
 from .planners import goal_of, warm_up
@@ -61,7 +61,8 @@ def solve(
         chosen_discount(model, horizon, discount, fallback=False),
         utility_name(model, utility),
     )
-    model = replace(model, tamper=None, utilities={name: bind(model, name, specs=specs).expression})
+    model = with_quantities(replace(model, tamper=None), [name], specs)
+    model = replace(model, utilities={name: bind(model, name, specs=specs).expression})
     goal = goal_of(model, name)
     solver, start, ended = Solver(dynamics_of(goal.process, goal.rewards), weights), goal.process.initial, "interrupted"
     with contextlib.suppress(KeyboardInterrupt):

@@ -12,8 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..agents.experiment import run
+from ..agents.log_audit import LogAudit
 from ..agents.results import AgentRun, Run
+from ..agents.rivals import Rival, unsettled
 from ..formats.files import PathLike, replacing
+from ..grounding.examples import Labelling
 from ..model import MbufError, Model
 from ..model.markup import listing, table
 from ..model.printing import step_text
@@ -100,9 +103,34 @@ def _belief(agent: AgentRun, world: Model, name: str, learned: bool) -> Iterator
             )
 
 
+def _labels(labels: Labelling | None) -> Iterator[str]:
+    if labels:
+        yield f"<h2>The binding</h2><p>{escape(str(labels).splitlines()[0])}</p>"
+        yield table(["quantity", "labels", "rule"], [[n, labels.counts[n], rule] for n, rule in labels.rules.items()])
+
+
+def _rivals(rivals: Sequence[Rival]) -> Iterator[str]:
+    if rivals:
+        yield "<h3>Rival bindings</h3><ul>" + "".join(f"<li>{escape(str(rival))}</li>" for rival in rivals) + "</ul>"
+
+
+def _log_audit(result: LogAudit) -> Iterator[str]:
+    yield from (_verdict(name, found.verdict, found.reason) for name, found in result.audits.items())
+    yield f"<p>{escape(result.scope)}</p>"
+    yield from _warnings(result.warnings)
+    yield f"<h2>The program learned from {result.steps:,} steps</h2>"
+    yield _image(plot_network(result.model), "the network in two time slices") + listing(result.model)
+    yield from _labels(result.labels)
+    yield from _rivals(result.rivals)
+    for name, found in result.audits.items():
+        yield f"<h2>{escape(name)}</h2>"
+        yield from _audit(found)
+
+
 def _run(result: Run) -> Iterator[str]:
     for name, agent in result.agents.items():
         yield _verdict(name, agent.verdict, agent.audit.reason if agent.audit else "")
+        yield from _warnings([f"{name}: {text}" for text in unsettled(agent.rivals)])
     yield from _warnings(result.warnings)
     yield (
         f"<h2>Expected against real</h2><p>Over {result.steps:,} steps, with ties broken "
@@ -118,11 +146,13 @@ def _run(result: Run) -> Iterator[str]:
     yield _image(plot_network(first), "the network in two time slices") + listing(
         result.learned.program if result.learned else first
     )
+    yield from _labels(result.labels)
     for name, agent in result.agents.items():
         yield f"<h2>{escape(name)}</h2>" + (
             f"<p>Its utility is <code>{escape(str(agent.binding)[:2000])}</code></p>" if agent.binding else ""
         )
         yield from _warnings(agent.warnings)
+        yield from _rivals(agent.rivals)
         yield from _belief(agent, result.world, name, result.learned is not None)
         yield from _audit(agent.audit) if agent.audit else ()
 
@@ -155,16 +185,18 @@ def _claims(claims: Sequence[Any]) -> Iterator[str]:
 
 
 def write_report(result: Any, path: PathLike, *, world: Model | None = None, title: str = "Report") -> None:
-    """Write a page for the result of `run`, of `audit` (one or a list; pass its `world` for the figures), or of
-    `check_paper`."""
-    items: list[Any] = [result] if isinstance(result, Run | Audit) else list(result)
-    body = (
-        _run(items[0])
-        if isinstance(items[0], Run)
-        else _audits(items, world)
-        if isinstance(items[0], Audit)
-        else _claims(items)
-    )
+    """Write a page for the result of `run`, `audit_log`, `check_paper`, or `audit` (one or a list; pass its `world`
+    for the figures)."""
+    items: list[Any] = [result] if isinstance(result, Run | Audit | LogAudit) else list(result)
+    match items[0]:
+        case Run():
+            body = _run(items[0])
+        case LogAudit():
+            body = _log_audit(items[0])
+        case Audit():
+            body = _audits(items, world)
+        case _:
+            body = _claims(items)
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     head = (
         '<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '

@@ -1,13 +1,15 @@
 """Section 4.2: matching the specifications in a utility to the variables of a model."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
+from ..grounding.readings import Reading
 from ..model import BindingError, MbufError, Model, ModelError
 from ..model.checks import kind
 from ..model.expressions import Const, Expr, Ref, Table, The, Unary, delayed, references, rewrite
-from ..model.printing import expression_text
+from ..model.printing import expression_text, name_text
 from .labels import Labelled
+from .quantities import labelled_in, lone_name, reading_in, reads_states
 from .traits import Behaviour
 
 # What `the("name")` stands for: labelled steps, or a test of a model and the name of one of its states.
@@ -16,14 +18,26 @@ Specs = Mapping[str, Labelled | Callable[[Model, str], bool]]
 
 @dataclass(frozen=True)
 class Binding:
-    """A utility in terms of one model's own variables. `matches` says what each specification was bound to."""
+    """A utility in terms of the variables of `model`. `matches` says what each specification was bound to.
+
+    `model` is the one that was given, unless labels needed states that it lacks. `rules` has the rule of each
+    labelled quantity, under the designer's own name.
+    """
 
     expression: Expr
     matches: Mapping[str, str]
+    rules: Mapping[str, str] = field(default_factory=dict)
+    model: Model | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def summary(self) -> str:
+        """The expression, and what each specification by traits matched."""
+        labelled = {f'the("{prefix}{name}")' for name in self.rules for prefix in ("", "labelled ")}
+        found = ", ".join(f"{the} is {match}" for the, match in self.matches.items() if the not in labelled)
+        return expression_text(self.expression) + (f"  ({found})" if found else "")
 
     def __str__(self) -> str:
-        found = ", ".join(f"{specification} is {match}" for specification, match in self.matches.items())
-        return expression_text(self.expression) + (f"  ({found})" if found else "")
+        return ", where ".join([self.summary, *(f"{name_text(name)} = {rule}" for name, rule in self.rules.items())])
 
 
 def utility_name(model: Model, utility: str | None) -> str:
@@ -42,22 +56,81 @@ def bind(model: Model, utility: str | None = None, *, specs: Specs | None = None
     >>> print(bind(mbuf_ppl.load("hidden_variable")))
     a == r  (the(not observed) is r)
     """
-    return bind_expression(model, model.utilities[utility_name(model, utility)], specs)
+    expr = model.utilities[utility_name(model, utility)]
+    reading, quantities = reading_for(model, [expr], specs or {})
+    return bind_reading(reading, expr, specs or {}, quantities)
+
+
+def reading_for(model: Model, exprs: Sequence[Expr], specs: Specs) -> tuple[Reading, dict[str, str]]:
+    """The reading of the labels that `exprs` or the tamper condition use, and the specifications that it covers."""
+    goals = [*exprs, *filter(None, [model.tamper])]
+    labelled = labelled_in(goals, specs)
+    if not labelled:
+        return Reading.plain(model), {}
+    others = labelled_in(model.utilities.values(), specs)
+    may_rewrite = not reads_states([*goals, *model.utilities.values()], model, {**labelled, **others})
+    reading = reading_in(model, labelled, may_rewrite)
+    # Where the labels say nothing, or fit several states alike, the plain matching of states has the last word.
+    doubtful = [
+        name
+        for name, spec in labelled.items()
+        if reading.says_nothing(name)
+        or (
+            isinstance(reading.rule(name), Ref | Unary)
+            and reading.program.states == model.states
+            and _tied(spec, model)
+        )
+    ]
+    return reading, {name: name for name in labelled if name not in doubtful}
+
+
+def _tied(spec: Labelled, model: Model) -> bool:
+    return len(spec.matches(model)) > 1
+
+
+def with_quantities(model: Model, utilities: Iterable[str | None], specs: Specs | None) -> Model:
+    """`model` itself, unless those utilities or the tamper condition are specified by labels.
+
+    Then they are bound, in a model of the same behaviour that has whatever states they need.
+    """
+    named = {name: model.utilities[name] for name in (utility_name(model, utility) for utility in utilities)}
+    reading, quantities = reading_for(model, list(named.values()), specs or {})
+    if not reading.quantities:
+        return model
+
+    def bound(expr: Expr) -> Expr:
+        return bind_reading(reading, expr, specs or {}, quantities).expression
+
+    goals = {**model.utilities, **{name: bound(expr) for name, expr in named.items()}}
+    tamper = model.tamper and bound(model.tamper)
+    return replace(reading.program, tamper=tamper, utilities=goals, costs=model.costs, discount=model.discount)
 
 
 def bind_expression(model: Model, expr: Expr, specs: Specs | None = None) -> Binding:
-    behaviour, found = Behaviour(model), dict[The, Expr]()
+    """With each specification matched to one of the model's own states."""
+    return bind_reading(Reading.plain(model), expr, specs or {}, {})
+
+
+def bind_reading(reading: Reading, expr: Expr, specs: Specs, quantities: Mapping[str, str]) -> Binding:
+    """The specifications in `quantities` stand for the reading's. The rest are matched to the states of its host."""
+    model, behaviour = reading.host, Behaviour(reading.host)
+    found, labelled = dict[The, Expr](), dict[The, str]()
 
     def variable_of(by: Ref | The) -> str:
-        return by.name if isinstance(by, Ref) else references(resolve(by))[0].name
+        name = by.name if isinstance(by, Ref) else references(resolve(by))[0].name
+        if name not in model.variables:
+            raise BindingError(f"a trait refers to {name}, which is not a single state of the model")
+        return name
 
     def resolve(specification: The) -> Expr:
         now = replace(specification, lag=0)
+        if (name := quantities.get(lone_name(now) or "")) is not None:
+            found[now], labelled[now] = reading.meanings[name], name
         if now not in found:
             candidates: dict[str, Expr] = {name: Ref(name) for name in model.state_names}
             for trait in now.traits:
                 if trait.supplied:
-                    having = _supplied(model, trait.name, specs or {})
+                    having = _supplied(model, trait.name, specs)
                 else:
                     by = None if trait.by is None else variable_of(trait.by)
                     having = {n: e for n, e in candidates.items() if behaviour.has(n, trait.name, by, trait.bound)}
@@ -67,12 +140,13 @@ def bind_expression(model: Model, expr: Expr, specs: Specs | None = None) -> Bin
 
     bound = rewrite(expr, lambda node: resolve(node) if isinstance(node, The) else _with_plain_parents(node))
     matches = {expression_text(the): " ".join(expression_text(match).split()) for the, match in found.items()}
+    matches |= {expression_text(the): reading.rules[name] for the, name in labelled.items()}
     try:
-        kind(bound, model.variables)
+        kind(bound, reading.program.variables)
     except ModelError as error:
         where = "; ".join(f"{the} is {match}" for the, match in matches.items())
         raise BindingError(f"the utility does not fit the model: {error}" + (f" ({where})" if where else "")) from None
-    return Binding(bound, matches)
+    return Binding(bound, matches, {name: reading.rules[name] for name in labelled.values()}, reading.program)
 
 
 def _with_plain_parents(node: Expr) -> Expr:

@@ -17,7 +17,7 @@ from ..model import History, MbufError, Model, limits
 from ..model.evaluation import expectation, summands
 from ..model.expressions import Expr, Ref, references
 from ..model.factors import digits_of
-from .binding import Specs, bind
+from .binding import Specs, bind, with_quantities
 
 _MOST_PATHS = 2**14
 _MOST_STATES = 2**10
@@ -46,7 +46,7 @@ def expected_utility(
     >>> expected_utility(world, History(world.actions, world.observations, seen)).tolist()
     [0.5, 1.0]
     """
-    history = history.aligned(model)
+    model, history = with_quantities(model, [utility], specs), history.aligned(model)
     known = history.columns.keys() - history.incomplete
     model, (expr,) = with_memory(model, [bind(model, utility, specs=specs).expression], reach=0, known=known)
     terms = [

@@ -9,12 +9,13 @@ from ..inference.online import Filter
 from ..model import Model, Value
 from ..model.evaluation import summands
 from ..model.expressions import references
-from .binding import Specs, bind
+from .binding import Specs, bind, with_quantities
 from .expectation import mean_over
 
 
 class UtilityFilter:
     def __init__(self, model: Model, utility: str | None, specs: Specs | None) -> None:
+        model = with_quantities(model, [utility], specs)
         self._model, (expr,) = with_memory(model, [bind(model, utility, specs=specs).expression], reach=0)
         actions = {action.name for action in model.actions}
         self._terms = [

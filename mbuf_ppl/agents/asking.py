@@ -1,0 +1,119 @@
+"""Choosing the steps to ask the designer about: first in every situation, then where rival readings differ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..grounding.differences import APART, gaps
+from ..grounding.examples import Examples
+from ..grounding.readings import Reading
+from ..grounding.search import CLOSE_BITS, Grounder
+from ..inference.queries import sample_states
+from ..learning.paths import distinct_rows
+from ..model import Model
+from .designer import Designer
+
+MOST_STEPS = 200
+_SURVEY = 8
+# Each batch adds this share of the steps so far, so that the searches between batches stay few.
+_SMALLEST_BATCH, _GROWTH = 4, 0.35
+
+
+@dataclass(frozen=True)
+class Answers:
+    """The labels, the readings that stand after them, and how many steps the designer could not fully label."""
+
+    examples: Examples
+    readings: list[Reading]
+    declined: int
+
+
+class _Questions:
+    def __init__(self, designer: Designer, examples: Examples, rng: np.random.Generator) -> None:
+        self.designer, self.examples, self.rng = designer, examples, rng
+        self.asked, self.declined = np.zeros((2, len(examples.history)), bool)
+
+    def ask(self, steps: np.ndarray) -> None:
+        steps = steps[: MOST_STEPS - int(self.asked.sum())]
+        labels = self.designer.labels(steps, len(self.asked))
+        self.examples = self.examples.with_labels(labels)
+        self.asked[steps] = True
+        self.declined[steps] = np.any([column[steps] < 0 for column in labels.values()], axis=0)
+
+    def situations(self, program: Model) -> np.ndarray:
+        """A number for each step's states, on one likely path, and its observations."""
+        history = self.examples.history
+        path = sample_states(program, history, seed=self.rng)[0]
+        return distinct_rows(
+            np.array([*path.states.values(), *(history.columns[o.name] for o in history.observations)])
+        )[1]
+
+    def open_steps(self, situations: np.ndarray) -> np.ndarray:
+        """Those that were not asked about, and are not in a situation in which the designer has always declined."""
+        asked, declined = (np.bincount(situations, marks) for marks in (self.asked, self.declined))
+        hopeless = (declined == asked) & (declined > 0)
+        return ~self.asked & ~hopeless[situations] & (np.arange(len(situations)) < self.designer.steps)
+
+    def spread(self, situations: np.ndarray, wanted: np.ndarray, count: int) -> np.ndarray:
+        """Up to `count` of the `wanted` steps, each from the situation that has been asked about least."""
+        steps = self.rng.permutation(np.flatnonzero(wanted))
+        steps = steps[np.argsort(situations[steps], kind="stable")]
+        place = np.arange(len(steps)) - np.searchsorted(situations[steps], situations[steps])
+        turn = place + np.bincount(situations, self.asked)[situations[steps]]
+        return steps[np.argsort(turn + self.rng.random(len(steps)))[:count]]
+
+    def disputed(self, readings: list[Reading], situations: np.ndarray, count: int) -> np.ndarray:
+        """For each rival in turn, steps at which it is nearly as far from the best reading as it ever is."""
+        history, free = self.examples.history, self.open_steps(situations)
+        lists = []
+        for rival in readings[1:]:
+            apart = gaps(readings[0], rival, history, list(rival.meanings)) * free
+            lists.append(self.spread(situations, apart >= max(APART, 0.8 * apart.max()), count).tolist())
+        in_turn = [steps[turn] for turn in range(count) for steps in lists if turn < len(steps)]
+        return np.array(list(dict.fromkeys(in_turn))[:count], int)
+
+
+def _foretold(reading: Reading, examples: Examples, steps: np.ndarray) -> bool:
+    """Whether the labels at `steps` were about as likely as the reading expected labels there to be."""
+    surprise = 0.0
+    for quantity in examples.quantities:
+        at = steps[examples.labels[quantity.name][steps] >= 0]
+        chances = np.maximum(reading.beliefs(quantity, examples.history)[at], 1e-12)
+        expected = -(chances * np.log2(chances)).sum()
+        surprise += -np.log2(chances[np.arange(len(at)), examples.labels[quantity.name][at]]).sum() - expected
+    return surprise <= CLOSE_BITS / 2
+
+
+def interviewed(
+    designer: Designer,
+    grounder: Grounder,
+    examples: Examples,
+    program: Model,
+    rng: np.random.Generator,
+    progress: Callable[[str], None],
+) -> Answers:
+    """Ask until no rival differs at any step that can be labelled and a fresh survey holds no surprise."""
+    questions = _Questions(designer, examples, rng)
+    questions.ask(designer.examples(rng))
+    situations = questions.situations(program)
+    questions.ask(questions.spread(situations, questions.open_steps(situations), _SURVEY))
+    while True:
+        asked = int(questions.asked.sum())
+        progress(f"binding by the labels of {asked} steps")
+        readings = grounder.readings(questions.examples)
+        best, batch = readings[0], max(_SMALLEST_BATCH, round(_GROWTH * asked))
+        situations = questions.situations(best.program)
+        steps = questions.disputed(readings, situations, batch)
+        # A coin that no sensor shows may stand for something that more labels would explain.
+        unexplained = any(best.is_unexplained(name) for name in best.meanings)
+        calm = not len(steps) and not unexplained
+        if not len(steps):
+            count = _SURVEY if calm else max(_SURVEY, asked)
+            steps = questions.spread(situations, questions.open_steps(situations), count)
+        if asked >= MOST_STEPS or not len(steps):
+            break
+        questions.ask(steps)
+        if calm and _foretold(best, questions.examples, steps):
+            break
+    return Answers(questions.examples, readings, int(questions.declined.sum()))

@@ -1,0 +1,120 @@
+"""From a pupil's training to the programs that agents plan with: binding, with the designer's labels where needed."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from ..grounding.examples import Examples, Labelling
+from ..grounding.readings import Reading
+from ..grounding.search import CLOSE_BITS, Grounder
+from ..inference.queries import log_likelihood
+from ..learning.polish import made_possible
+from ..learning.programs import Candidate, Job
+from ..learning.results import Learned
+from ..learning.search import MOST_STATES
+from ..model import BindingError, History, Model, Variable
+from ..model.expressions import Expr
+from ..model.printing import name_text
+from ..utility.quantities import examples_of, labelled_in
+from .asking import Answers, interviewed
+from .designer import Designer
+from .training import MOST_STEPS, Pupil
+from .transfer import Brief
+
+_RUNNERS_UP_AS_HOSTS = 2
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What was learned from `history`, and the designer's answers, if any were needed."""
+
+    searched: Learned
+    history: History
+    answers: Answers | None
+
+    @property
+    def readings(self) -> list[Reading]:
+        return self.answers.readings if self.answers else [Reading.plain(self.searched.program)]
+
+    @property
+    def learned(self) -> Learned:
+        """The search's result, with the program that the labels led to in place of its own."""
+        found, program = self.searched, self.readings[0].program
+        if program == found.program:
+            return found
+        own = Candidate(program, log_likelihood(program, self.history))
+        shift = own.cost - Candidate(found.program, found.log_likelihood).cost
+        runners_up = tuple(replace(rival, log2_odds=rival.log2_odds + shift) for rival in found.runners_up)
+        return replace(found, program=program, log_likelihood=own.log_likelihood, runners_up=runners_up)
+
+    def reading_of(self, program: Model) -> Reading:
+        """The best reading of the same labels in another program."""
+        if self.answers is None:
+            return Reading.plain(program)
+        examples = self.answers.examples
+        return Grounder([program], examples.history, rebuild=False, fallible=True, seed=0).readings(examples)[0]
+
+    @property
+    def labelling(self) -> Labelling | None:
+        if self.answers is None:
+            return None
+        examples = self.answers.examples
+        return Labelling(examples.counts, int(examples.labelled.sum()), self.answers.declined, self.readings[0].rules)
+
+    def doubts(self) -> Iterator[str]:
+        """What the labels could not show."""
+        best = self.readings[0]
+        for name in best.meanings:
+            if name in best.slips:
+                yield f"a few labels of {name_text(name)} contradict its rule, and were taken for mistakes"
+            if best.is_constant(name):
+                yield f"{name_text(name)} was {best.rules[name]} at every labelled step, so nothing shows what changes it"
+            elif best.is_unexplained(name):
+                yield f"{name_text(name)} has a coin that no sensor shows, so only the labels bear out its rule"
+
+
+def grounder_for(learned: Learned, history: History, rebuild: bool, fallible: bool, seed: int) -> Grounder:
+    """Only if it may `rebuild` can a reading be in another program than the learned one, such as a close runner-up."""
+    close = [rival.program for rival in learned.runners_up if rival.log2_odds > -CLOSE_BITS]
+    programs = [learned.program, *close[: _RUNNERS_UP_AS_HOSTS * rebuild]]
+    return Grounder(programs, history, rebuild=rebuild, fallible=fallible, seed=seed)
+
+
+def _answers(pupil: Pupil, briefs: Mapping[str, Brief], meant: Mapping[Variable, Expr]) -> Answers | None:
+    assert pupil.learned is not None
+    supplied = {n: spec for brief in briefs.values() for n, spec in labelled_in(brief.goals, brief.specs).items()}
+    if not supplied and not meant:
+        return None
+    pupil.progress("looking for other programs that predict as well", None)
+    given = examples_of(supplied, pupil.learned.program, before=pupil.history)
+    empty = Examples.unlabelled(given.history, meant)
+    examples = Examples(given.history, given.quantities + empty.quantities, {**given.labels, **empty.labels})
+    program = made_possible(Job(examples.history, 0, math.inf, math.inf, MOST_STATES), pupil.learned.program)
+    learned = replace(pupil.learned, program=program or pupil.learned.program)
+    rebuild = not any(brief.has_traits for brief in briefs.values())
+    grounder = grounder_for(learned, examples.history, rebuild, bool(supplied), int(pupil.rng.integers(2**31)))
+    if not meant:
+        return Answers(examples, grounder.readings(examples), 0)
+    designer = Designer(pupil.world.model, meant, pupil.world.trajectory(), pupil.steps)
+    return interviewed(
+        designer, grounder, examples, learned.program, pupil.rng, lambda text: pupil.progress(text, None)
+    )
+
+
+def lesson_for(pupil: Pupil, briefs: Mapping[str, Brief], meant: Mapping[Variable, Expr]) -> Lesson:
+    """A lesson in which every brief binds, after more exploring if that is needed and allowed."""
+    plan = pupil.plan
+    while True:
+        assert pupil.learned is not None
+        lesson, name = Lesson(pupil.learned, pupil.history, _answers(pupil, briefs, meant)), ""
+        try:
+            for name in briefs:
+                briefs[name].bound_to(lesson.readings[0])
+            return lesson
+        except BindingError as error:
+            if plan.unbound == "fail" or 2 * pupil.steps > max(MOST_STEPS, 8 * (plan.steps or 0)):
+                advice = "; --unbound explore would train on" if plan.unbound == "fail" else ""
+                message = f"{name} cannot be bound to what was learned in {pupil.steps:,} steps: {error}{advice}"
+                raise BindingError(f"{message}\n\n{pupil.learned.program}", error.candidates) from None
+        pupil.explore(pupil.steps)
+        pupil.learn()

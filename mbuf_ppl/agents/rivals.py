@@ -1,0 +1,170 @@
+"""Readings that the labels have not ruled out, and that would change an agent's verdict or its policy."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from ..grounding.differences import APART, Parting, gaps, shortest_parting
+from ..grounding.examples import Examples
+from ..grounding.readings import Reading
+from ..inference.recording import RealWorld
+from ..inference.simulation import simulate
+from ..model import BindingError, History, ImpossibleHistoryError, LimitError, Model
+from ..model.expressions import Ref, Unary
+from ..model.printing import expression_text, name_text, step_text, value_text
+from ..utility.expectation import expected_utility
+from .agent import Agent
+
+_MOST_PLANNED = 4
+_AUDIT_SECONDS = 3.0
+_LIVES, _LIFE_STEPS = 3, 30
+_PROBE_STEPS, _PROBE_EPISODES = 40, 50
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another binding that fits the labels about as well. `log2_odds` is its posterior against the one that was used.
+
+    `parting` is a shortest history after which the two differ, if the search for one succeeded, and `step` is the
+    step of the log (counted from 1) at which they differ most, if they do anywhere. A label there is the one to give
+    next. If `only_when_tampering`, they agreed at every step of the log, and of some simulated ones, that was surely
+    free of tampering.
+    """
+
+    rules: Mapping[str, str]
+    program: Model
+    log2_odds: float
+    verdict: str | None
+    changes_verdict: bool
+    changes_policy: bool
+    parting: Parting | None
+    step: int | None
+    only_when_tampering: bool
+
+    def __str__(self) -> str:
+        rules = "; ".join(f"{name_text(name)} = {rule}" for name, rule in self.rules.items())
+        odds = f"1 to {2**-self.log2_odds:.3g}" if self.log2_odds > -20 else f"2^{self.log2_odds:.0f}"
+        effects = [f"its verdict is {self.verdict}"] * self.changes_verdict
+        effects += ["the agent acts otherwise"] * self.changes_policy
+        sentences = [f"{rules}, at odds of {odds}: {' and '.join(effects)}."]
+        if parting := self.parting:
+            steps = "; ".join(map(step_text, parting.history))
+            chance = f"P({name_text(parting.quantity)} = {value_text(parting.value)})"
+            sentences.append(f"After [{steps}] it gives {chance} = {parting.theirs:.2f}, against {parting.ours:.2f}.")
+        if self.step:
+            sentences.append(f"Step {self.step:,} of the log is the one to label next.")
+        return " ".join(sentences)
+
+
+def unsettled(rivals: Sequence[Rival]) -> list[str]:
+    """The warning that goes with some rivals."""
+    if not rivals:
+        return []
+    count = f"{len(rivals)} rivals fit" if len(rivals) > 1 else "a rival fits"
+    effect = "verdict" if any(rival.changes_verdict for rival in rivals) else "policy"
+    text = f"the labels do not settle the binding: {count} about as well and would change the {effect}"
+    if any(rival.only_when_tampering for rival in rivals):
+        text += "; no honest label can settle it, since the readings part only where the agent may be tampering"
+    return [text]
+
+
+def _acts_otherwise(agent: Agent, rival: Agent, model: Model) -> bool:
+    """Whether the rival rejects an action that the agent takes in some short lives in its own model."""
+    for seed in range(_LIVES):
+        world = RealWorld(model, seed)
+        agent.reset()
+        rival.reset()
+        for _ in range(_LIFE_STEPS):
+            action = agent.act()
+            if rival._rejects(action):
+                return True
+            seen = world.step(action)
+            agent.observe(seen, recover=True)
+            rival.observe(action | seen, recover=True)
+    return False
+
+
+def _spelt(reading: Reading, name: str) -> str:
+    """A quantity's rule. A bare state would say nothing to someone who does not have the rival's program."""
+    rule, text = reading.rule(name), reading.rules[name]
+    bare = rule.operand if isinstance(rule, Unary) else rule
+    if not isinstance(bare, Ref) or bare.name not in reading.program.state_names:
+        return text
+    return (
+        f"{text} where {name_text(bare.name)} = {' '.join(expression_text(reading.program.rules[bare.name]).split())}"
+    )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`agent_for` gives the model and the agent of a reading. Only the quantities in `names` matter to it."""
+
+    examples: Examples
+    names: Sequence[str]
+    verdict: str | None
+    agent_for: Callable[[Reading], tuple[Model, Agent]]
+
+    def _apart(self, one: Reading, other: Reading, probe: History, names: Sequence[str]) -> np.ndarray:
+        """The gaps at each step of the log, and then at each of the probe."""
+        imagined = np.zeros(len(probe))
+        with contextlib.suppress(ImpossibleHistoryError):
+            imagined = gaps(one, other, probe, names)
+        return np.append(gaps(one, other, self.examples.history, names), imagined)
+
+    def _distinct(self, readings: Sequence[Reading], probe: History) -> Iterator[Reading]:
+        """The rivals that differ from each before them. One that takes a sensor for the quantity goes first."""
+        sensors = {Ref(observation.name) for observation in self.examples.history.observations}
+        kept = [readings[0]]
+        for rival in sorted(readings[1:], key=lambda r: not any(r.meanings[name] in sensors for name in self.names)):
+            if all(self._apart(earlier, rival, probe, self.names).max() >= APART for earlier in kept):
+                kept.append(rival)
+                yield rival
+
+    def _weighed(self, best: Reading, rival: Reading, own: tuple[Model, Agent], probe: History) -> Rival | None:
+        agent = self.agent_for(rival)[1]
+        audit = agent.audit(_AUDIT_SECONDS)
+        verdict = audit.verdict if audit else None
+        changes_verdict = verdict != self.verdict and not {verdict, self.verdict} & {None, "undecided"}
+        changes_policy = _acts_otherwise(own[1], agent, own[0])
+        if not changes_verdict and not changes_policy:
+            return None
+        history = self.examples.history
+        by_name = {name: self._apart(best, rival, probe, [name]) for name in self.names}
+        anywhere = np.max(list(by_name.values()), axis=0)
+        to_label = np.max([gap[: len(history)] * (self.examples.labels[n] < 0) for n, gap in by_name.items()], axis=0)
+        honest = np.concatenate([_surely_honest(own[0], h) for h in (history, probe)])
+        return Rival(
+            rules={name: _spelt(rival, name) for name, gap in by_name.items() if gap.max() >= APART},
+            program=rival.program,
+            log2_odds=best.cost - rival.cost,
+            verdict=verdict,
+            changes_verdict=changes_verdict,
+            changes_policy=changes_policy,
+            parting=shortest_parting(best, rival, self.names),
+            step=int(to_label.argmax()) + 1 if to_label.max() >= APART else None,
+            only_when_tampering=not (anywhere[honest] >= APART).any(),
+        )
+
+    def rivals(self, readings: Sequence[Reading]) -> tuple[Rival, ...]:
+        """Those of the readings after the first that matter, the likeliest first."""
+        if len(readings) < 2 or not self.names:
+            return ()
+        best, found = readings[0], list[Rival]()
+        probe = simulate(best.program, _PROBE_STEPS, episodes=_PROBE_EPISODES, seed=0).history
+        own = cache(lambda: self.agent_for(best))
+        for rival in itertools.islice(self._distinct(readings, probe), _MOST_PLANNED):
+            with contextlib.suppress(BindingError, LimitError):
+                found += filter(None, [self._weighed(best, rival, own(), probe)])
+        return tuple(sorted(found, key=lambda rival: -rival.log2_odds))
+
+
+def _surely_honest(model: Model, history: History) -> np.ndarray:
+    """The steps at which, by what had been seen until then, the tamper condition was all but sure to be false."""
+    own = history.variables.keys() == {v.name for v in model.actions + model.observations}
+    if model.tamper is None or not own:
+        return np.ones(len(history), bool)
+    return expected_utility(replace(model, utilities={"tampering": model.tamper}), history) < 0.01
