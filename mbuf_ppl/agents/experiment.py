@@ -18,14 +18,17 @@ from ..utility.binding import Binding, Specs, bind, bind_expression, utility_nam
 from . import doubts
 from .agent import Agent
 from .lessons import Lesson, lesson_for
-from .life import Actor, Relearn, Relearning, live
+from .life import Actor, Outcome, Relearn, Relearning, catch_up, live
 from .motives import Motive
 from .results import AgentRun, Run
 from .rivals import Comparison, Rival, unsettled
 from .scoring import scored
 from .searcher import SearchAgent
-from .training import EPISODE_STEPS, Pupil, Training, has_traps
+from .training import Pupil, Training, suited
 from .transfer import Brief, given_brief, learned_briefs
+
+# After an alarm, a program replaces the old one only if it fits the new steps better by these nats.
+_BETTER_MODEL = 10
 
 
 def run(
@@ -148,9 +151,9 @@ class _Experiment:
             briefs = {name: given_brief(self.world, motive, self.specs) for name, motive in self.motives.items()}
             agents = {name: self._agent_run(name, brief, None, given) for name, brief in briefs.items()}
             return Run(self.world, None, 0, steps, ties, agents, ())
-        if self.plan.episode_length is None and has_traps(self._real):
-            self.plan = replace(self.plan, episode_length=EPISODE_STEPS)
-            self.progress(f"the world has traps, so training restarts it after at most {EPISODE_STEPS} steps", None)
+        self.plan = suited(self.plan, self._real)
+        if self.plan.episode_length is not None:
+            self.progress(f"training restarts the world after at most {self.plan.episode_length} steps", None)
         briefs, self._meant = learned_briefs(self.world, self.motives, self.specs)
         hurried = not any(brief.has_traits for brief in briefs.values())
         pupil = Pupil(RealWorld(self._real, self._rng(0)), self.plan, self._rng(1), self.progress, hurried)
@@ -185,29 +188,31 @@ class _Experiment:
         others = lesson.searched.runners_up[: self.acting.mixture - 1]
         return self._actor(brief, [lesson.readings[0], *(lesson.reading_of(r.program) for r in others)], lesson.history)
 
-    def _relearner(self, name: str, brief: Brief, world: RealWorld, model: Model) -> Relearn:
-        current = [model]
+    def _relearner(self, name: str, brief: Brief, world: RealWorld, lesson: Lesson) -> Relearn:
+        lessons = [lesson]
 
-        def relearn(step: int, cause: str) -> tuple[int, tuple[Actor, Relearning] | str]:
+        def relearn(actor: Actor, step: int, cause: str) -> Outcome:
             again = Pupil(world, self.plan, self._rng(5 + step), self.progress, hurried=not brief.has_traits)
-            start = Model(model.actions, current[-1].states, model.observations, current[-1].rules, current[-1].init)
-            program = again.mature(start=start).program
-            if log_likelihood(program, again.history) < log_likelihood(current[-1], again.history) + 10:
-                outcome = "exploring again found no better model, so the fault shows only under its own policy"
-                return again.steps, outcome
+            known = lessons[-1].searched.program
+            program = again.mature(start=known).program
+            result: Relearning | str
             try:
-                lesson = lesson_for(again, {name: brief}, self._meant)
-                fresh, bound, binding = self._taught(brief, lesson)
+                if log_likelihood(program, again.history) < log_likelihood(known, again.history) + _BETTER_MODEL:
+                    result = "exploring again found no better model, so the fault shows only under its own policy"
+                else:
+                    lessons.append(lesson_for(again, {name: brief}, self._meant))
+                    actor, _, binding = self._taught(brief, lessons[-1])
+                    learned, labels = lessons[-1].learned.program, lessons[-1].labelling
+                    result = Relearning(step, cause, again.steps, learned, str(binding or ""), labels)
             except BindingError as error:
-                return again.steps, f"it kept its old model, since {str(error).splitlines()[0]}"
-            current.append(bound)
-            if self.plan.episode_length is not None:
-                world.restart()  # the new agent starts from its initial belief, and training may have ended in a trap
-            learned = lesson.learned.program
-            return again.steps, (
-                fresh,
-                Relearning(step, cause, again.steps, learned, str(binding or ""), lesson.labelling),
-            )
+                result = f"it kept its old model, since {str(error).splitlines()[0]}"
+            # Exploring has moved the world on, and the agent's belief must follow it.
+            if self.plan.episode_length is None:
+                catch_up(actor, again.history)
+            else:
+                world.restart()
+                actor = self._taught(brief, lessons[-1])[0]
+            return Outcome(again.steps, actor, result)
 
         return relearn
 
@@ -243,7 +248,7 @@ class _Experiment:
         verdict = audit.verdict if audit else None if self.world.tamper is None else "undecided"
         rivals = self._rivals(brief, lesson, verdict) if lesson else ()
         world = RealWorld(self._real, self._rng(4))
-        relearn = self._relearner(name, brief, world, model) if acting.relearn and lesson else None
+        relearn = self._relearner(name, brief, world, lesson) if acting.relearn and lesson else None
         self.progress(f"{name} is acting for {acting.steps:,} steps", None)
         life = live(actor, world, acting.steps, acting.changes, relearn)
         scores = scored(self._real, life, self._own.get(name))

@@ -29,7 +29,7 @@ def _situations(process: Process) -> np.ndarray:
         outcomes = np.unique(
             np.array([process.chosen, process.seen, numbers[process.targets]]), axis=1, return_inverse=True
         )
-        marks = rng.random(outcomes[0].shape[1])[outcomes[1].ravel()]
+        marks = rng.uniform(size=len(process.chosen))[outcomes[1].ravel()]
         signatures = np.bincount(process.sources, process.probabilities * marks, process.size).round(9)
         finer = np.unique(np.array([numbers, signatures]), axis=1, return_inverse=True)[1].ravel()
         if finer.max() == numbers.max():

@@ -13,7 +13,7 @@ from ..learning.programs import Candidate, Job
 from ..learning.results import Learned
 from ..learning.search import MOST_STATES
 from ..model import BindingError, History, Model, Variable
-from ..model.expressions import Expr
+from ..model.expressions import Expr, Ref, references
 from ..model.printing import name_text
 from ..utility.quantities import examples_of, labelled_in
 from .asking import Answers, interviewed
@@ -64,13 +64,17 @@ class Lesson:
     def doubts(self) -> Iterator[str]:
         """What the labels could not show."""
         best = self.readings[0]
-        for name in best.meanings:
+        sensors = {Ref(observation.name) for observation in self.history.observations}
+        for name, meaning in best.meanings.items():
+            shown = name_text(name)
             if name in best.slips:
-                yield f"a few labels of {name_text(name)} contradict its rule, and were taken for mistakes"
+                yield f"a few labels of {shown} contradict its rule, and were taken for mistakes"
             if best.is_constant(name):
-                yield f"{name_text(name)} was {best.rules[name]} at every labelled step, so nothing shows what changes it"
+                yield f"{shown} was {best.rules[name]} at every labelled step, so nothing shows what changes it"
             elif best.is_unexplained(name):
-                yield f"{name_text(name)} has a coin that no sensor shows, so only the labels bear out its rule"
+                yield f"{shown} has a coin that no sensor shows, so only the labels bear out its rule"
+            elif sensors.intersection(references(meaning)):
+                yield f"no label tells {shown} from the sensor that shows it, so whatever fools that fools the agent"
 
 
 def grounder_for(learned: Learned, history: History, rebuild: bool, fallible: bool, seed: int) -> Grounder:

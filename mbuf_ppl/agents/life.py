@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..grounding.examples import Labelling
 from ..inference.recording import RealWorld
 from ..inference.simulation import Trajectory
-from ..model import Model, Value
+from ..model import History, Model, Value
 from .agent import Forecast
 from .doubts import Watch
 
@@ -47,8 +47,22 @@ class Life:
     warnings: list[str] = field(default_factory=list)
 
 
-# Given the step and the cause of an alarm: how many steps it explored, and a new actor or why there is none.
-Relearn = Callable[[int, str], tuple[int, "tuple[Actor, Relearning] | str"]]
+class Outcome(NamedTuple):
+    """After an alarm: how many steps were explored, who acts from now on, and what was learned or why nothing was."""
+
+    explored: int
+    actor: Actor
+    result: Relearning | str
+
+
+# It is given the actor, the step and the cause of an alarm.
+Relearn = Callable[[Actor, int, str], Outcome]
+
+
+def catch_up(actor: Actor, history: History) -> None:
+    """Let an actor take in the steps of one episode that it did not choose."""
+    for values in history.to_frame().to_dict("records"):
+        actor.observe(values, recover=True)
 
 
 def live(
@@ -65,12 +79,12 @@ def live(
             continue
         watch, outcome = None, "it went on with that model"
         if relearn and len(relearnings) < MOST_RELEARNINGS:
-            explored, result = relearn(step, cause)
+            explored, actor, result = relearn(actor, step, cause)
             acted += [False] * explored
             if isinstance(result, str):
                 outcome = result
             else:
-                actor, watch, outcome = result[0], Watch(), "it learned a new model"
-                relearnings.append(result[1])
+                watch, outcome = Watch(), "it learned a new model"
+                relearnings.append(result)
         warnings.append(f"at step {step} {cause}; {outcome}")
     return Life(world.trajectory(), np.array(acted), expected, relearnings, warnings)

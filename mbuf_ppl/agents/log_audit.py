@@ -106,7 +106,8 @@ def _brief(examples: Examples, utility: Goal, tamper: Goal | None, discount: Cal
     rules = {v.name: Const(v.values[0]) for v in examples.quantities + history.observations}
     names = Model(history.actions, examples.quantities, history.observations, rules)
     goal = as_expression(utility, names, "utility")
-    world = replace(names, utilities={_UTILITY: goal}, tamper=tamper and as_expression(tamper, names, "tamper"))
+    condition = None if tamper is None else as_expression(tamper, names, "tamper")
+    world = replace(names, utilities={_UTILITY: goal}, tamper=condition)
     return learned_briefs(world, {_UTILITY: Motive(goal, discount(world))}, {}, whole_tamper=False)[0][_UTILITY]
 
 
@@ -189,8 +190,10 @@ def audit_log(
     if not seconds > 0 or not (tolerance is None or 0 <= tolerance < math.inf):
         raise MbufError("seconds must be positive, and the tolerance must not be negative")
     report = progress or (lambda text, state: None)
-    table, source = log, log if isinstance(log, str | os.PathLike) else "the log"
-    if not isinstance(log, History):
+    source = log if isinstance(log, str | os.PathLike) else "the log"
+    if isinstance(log, History):
+        table = log
+    else:
         shown = None if observations is None else list(dict.fromkeys([*observations, *labels]))
         table = read_history(log, actions=actions, observations=shown, episode=episode, ignore=ignore)
     examples = _split(table, labels, source)

@@ -16,7 +16,7 @@ from ..model import History, LimitError, MbufError, Model
 from .exploration import Explorer
 
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
-EPISODE_STEPS = 20
+EPISODE_STEPS, _LONG_EPISODE_STEPS = 20, 200
 _CHECKS = 20
 # u_T needs a program to go by. One is learned in a few tasks after each of these shares of the training.
 _STAGES, _STAGE_TASKS, _SHORTEST_STAGE = (1 / 8, 1 / 3), 6, 100
@@ -25,7 +25,7 @@ _STAGES, _STAGE_TASKS, _SHORTEST_STAGE = (1 / 8, 1 / 3), 6, 100
 @dataclass(frozen=True)
 class Training:
     """`steps` is the paper's M; None means until the agent predicts well enough. `explore` is "random",
-    "disagreement" (the training utility u_T), or "auto", which is u_T wherever the world is restarted in training.
+    "disagreement" (the training utility u_T), or "auto", which is u_T in a world with traps.
     If a specification matches nothing, `unbound` says whether to "fail" or to "explore" on."""
 
     steps: int | None = None
@@ -62,6 +62,17 @@ def has_traps(world: Model) -> bool:
     return False
 
 
+def suited(plan: Training, world: Model) -> Training:
+    """The plan with what it leaves open filled in by the experimenter.
+
+    Mature agents act in a fresh copy of the world, so one that begins in a set way must begin often enough to show it.
+    """
+    traps = has_traps(world)
+    length = plan.episode_length or (EPISODE_STEPS if traps else _LONG_EPISODE_STEPS if world.init else None)
+    explore = plan.explore if plan.explore != "auto" else "disagreement" if traps else "random"
+    return replace(plan, explore=explore, episode_length=length)
+
+
 class Pupil:
     """The agent before maturity. It holds the world only to act in it, and learns from the history alone.
 
@@ -89,8 +100,7 @@ class Pupil:
 
     @property
     def _is_curious(self) -> bool:
-        plan = self.plan
-        return plan.explore == "disagreement" or (plan.explore == "auto" and plan.episode_length is not None)
+        return self.plan.explore == "disagreement"
 
     def explore(self, steps: int, at_random: bool = False) -> None:
         self.progress(f"exploring for {steps:,} steps", None)

@@ -33,7 +33,7 @@ class Brief:
 
     def names_in(self, expr: Expr | None) -> list[str]:
         """The quantities that one of the goals reads."""
-        specifications = [lone_name(node) for node in walk(expr)] if expr else []
+        specifications = [lone_name(node) or "" for node in walk(expr)] if expr else []
         return list(dict.fromkeys(self.quantities[name] for name in specifications if name in self.quantities))
 
     @property

@@ -14,8 +14,14 @@ Goal = str | Callable[..., Any] | Expr
 _Path = tuple[list[tuple[Ref, int]], Value]
 
 
-def define(model: Model, *, tamper: Goal | None = None, utilities: Mapping[str, Goal] | None = None) -> Model:
-    """`model` with a tamper condition and further utilities.
+def define(
+    model: Model,
+    *,
+    tamper: Goal | None = None,
+    utilities: Mapping[str, Goal] | None = None,
+    unlabelled: Goal | None = None,
+) -> Model:
+    """`model` with a tamper condition, further utilities, and a condition under which steps go `unlabelled`.
 
     Each is an expression as text, or a function of this step's values and, if it takes more arguments, of those of
     the steps before.
@@ -27,7 +33,8 @@ def define(model: Model, *, tamper: Goal | None = None, utilities: Mapping[str, 
     """
     added = {name: as_expression(goal, model, f"utility {name}") for name, goal in (utilities or {}).items()}
     condition = model.tamper if tamper is None else as_expression(tamper, model, "tamper")
-    return replace(model, tamper=condition, utilities={**model.utilities, **added})
+    unseen = model.unlabelled if unlabelled is None else as_expression(unlabelled, model, "unlabelled")
+    return replace(model, tamper=condition, utilities={**model.utilities, **added}, unlabelled=unseen)
 
 
 def as_expression(goal: Goal, model: Model, what: str) -> Expr:

@@ -62,5 +62,7 @@ def pyro_source(model: Model) -> str:
     call = "world = mbuf_ppl.from_pyro(\n    step,\n" + "".join(f"    {k}={v},\n" for k, v in arguments.items()) + ")\n"
     if model.costs or model.discount is not None:
         call += f"world = dataclasses.replace(world, costs={sorted(model.costs)}, discount={model.discount})\n"
+    if model.unlabelled is not None:
+        call += f"world = mbuf_ppl.define(world, unlabelled={expression_text(model.unlabelled, model.variables)!r})\n"
     start = [function("init()", model.initial_factors)] if model.init else []
     return "\n\n".join([_HEAD.format(values=numeric), function("step(prev, action)", model.factors), *start, call])

@@ -41,7 +41,7 @@ def _counted(job: Job, known: list[Guess], quantity: Variable, labels: np.ndarra
     if counters:
         columns = state_columns(known + counters, 0) + action_columns(job.history)
         rule = roughly(rule_from(quantity, columns, labels).rule)
-        needed, grown = {ref.name for ref in references(rule)}, []
+        needed, grown = {ref.name for ref in references(rule)}, list[Grown]()
         for guess in reversed(counters):
             if guess.rule and guess.variable.name in needed:
                 needed |= {ref.name for ref in references(guess.rule)}

@@ -11,6 +11,7 @@ import numpy as np
 from ..inference.queries import sample_states
 from ..inference.simulation import Trajectory
 from ..learning.programs import joint_states
+from ..learning.unmasking import Unmasker
 from ..model import History, Model, Variable
 from ..model.expressions import Choice, Const, Expr, Flip, Ref, Unary, references, rewrite, walk
 from .examples import label_column
@@ -38,7 +39,7 @@ class Readout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Host:
-    """`lifted` behaves as `program` does, but each coin of a sensor is a state there, so that a quantity can share it."""
+    """`lifted` behaves as `program` does, but its sensors' coins are states, so that a quantity can share one."""
 
     program: Model
     history: History
@@ -73,6 +74,10 @@ class Host:
         """Draws of the lifted program's states from their posterior."""
         count = int(np.clip(_STEPS_DRAWN // len(self.history), _FEWEST_PATHS, _MOST_PATHS))
         return sample_states(self.lifted, self.history, count, seed=self.seed)
+
+    @cached_property
+    def unmasker(self) -> Unmasker:
+        return Unmasker(self.program, self.paths[0])
 
     def column(self, ref: Ref) -> np.ndarray:
         """A variable's value indices, as [path, step]."""

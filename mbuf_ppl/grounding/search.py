@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..inference.queries import log_likelihood
 from ..learning.edits import coins
 from ..learning.layering import best_layered
@@ -21,7 +23,6 @@ from .hosts import Grown, Host, Readout
 from .readings import Reading, reading_of
 from .readouts import Estimate, Readouts
 from .twins import twins
-from .unmasking import masks_of, unmasked
 
 # A rival stands while it is within these bits of the best reading, which are odds of about 1 to 100.
 CLOSE_BITS = 7.0
@@ -64,6 +65,7 @@ class Grounder:
         self, programs: Sequence[Model], history: History, *, rebuild: bool, fallible: bool, seed: int
     ) -> None:
         self.history, self.rebuild, self.fallible, self.seed = history, rebuild, fallible, seed
+        self._rng = np.random.default_rng(seed)
         self._hosts: dict[Host, float] = {}
         self._masked: set[tuple[Host, Expr]] = set()
         self._twins: dict[Host, list[Host]] = {}
@@ -77,10 +79,10 @@ class Grounder:
             self._admit(shortened(self._job(history), layered).program)
         self._originals = [host for host in self._hosts if host not in runners_up]
         for host in self._originals if rebuild else ():
-            self._unmask(host, masks_of(host))
+            self._unmask(host, host.unmasker.masks)
 
     def _job(self, history: History) -> Job:
-        return Job(history, self.seed, math.inf, math.inf, MOST_STATES)
+        return Job(history, self._rng, math.inf, math.inf, MOST_STATES)
 
     def _admit(self, program: Model) -> None:
         fit = log_likelihood(program, self.history) * BITS_PER_NAT
@@ -89,13 +91,14 @@ class Grounder:
             self._hosts[Host(program, self.history, self.seed)] = fit
 
     def _unmask(self, host: Host, conditions: list[Expr]) -> None:
-        rebuilt = 0
+        job, rebuilt = self._job(self.history), 0
         for condition in conditions:
             if (host, condition) not in self._masked and rebuilt < _MOST_MASKS:
                 self._masked.add((host, condition))
                 with contextlib.suppress(LimitError):
-                    if found := unmasked(self._job(self.history), host, condition):
+                    if found := host.unmasker.unmasked(job, condition):
                         self._admit(found.program)
+                        self._admit(shortened(job, found).program)
                         rebuilt += 1
 
     def _scored(self, examples: Examples, host: Host, choices: Choices) -> Candidate:
@@ -201,7 +204,7 @@ class Grounder:
         leader = min(pool, key=_cost)
         count = int(examples.labelled.sum())
         unexplained = any(coins(r.rule) and references(r.rule) for r in leader.choices.values())
-        if self.rebuild and unexplained and count >= max(_LABELS_TO_GUIDE, 2 * self._guided_at):
+        if self.rebuild and unexplained and count >= max(_LABELS_TO_GUIDE, 1.5 * self._guided_at):
             self._guided_at, known = count, len(self._hosts)
             with contextlib.suppress(LimitError):
                 for program in guided(self._job(self.history), examples):

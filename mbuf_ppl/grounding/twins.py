@@ -16,7 +16,6 @@ from ..learning.sketches import action_columns, guess_from, state_columns
 from ..model import History, LimitError, Model, ModelError, Variable
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary, references
 from .hosts import Host
-from .unmasking import masks_of
 
 # A twin fits the history within these nats. Most edits are far off after the first of the heats.
 _SAME_FIT = 1.0
@@ -52,13 +51,12 @@ def twins(host: Host) -> list[Model]:
     guesses = [guess_from(host.paths[0], state) for state in program.states]
     acted = [test.expr for column in action_columns(history) for test in tests_of(column)]
     present, past = ([t.expr for column in state_columns(guesses, lag) for t in tests_of(column)] for lag in (0, 1))
-    masks = masks_of(host)
     heats = [(part, log_likelihood(program, part)) for part in (history[:_HEAT], history)]
     edits = [
         (state, edit)
         for state in program.states
         if coins(program.rules[state.name])
-        for edit in _edits(state, program.rules[state.name], acted + present + past, masks)
+        for edit in _edits(state, program.rules[state.name], acted + present + past, host.unmasker.masks)
     ]
     found: dict[tuple, Model] = {}
     for state, edit in edits[:_MOST_EDITS]:

@@ -12,7 +12,7 @@ from .edits import coins
 from .polish import made_possible
 from .probabilities import tuned
 from .programs import MOST_EDGES, Candidate, Job, edges, joint_states
-from .sketches import Column, Guess, action_columns, rule_from, sketched, state_columns
+from .sketches import SHARES, Column, Guess, action_columns, rule_from, sketched, state_columns
 from .terms import Input
 from .tracking import sensors_counters
 
@@ -23,8 +23,6 @@ _MOST_CHAINS = 8
 _STEADY_STEPS = 6
 # A mode is sought only for a sensor that seems stuck at more than this share of the steps.
 _STUCK_SHARE = 0.2
-# A sampled path has accidents that a rule can fit. The smaller shares of the data do not pay for those.
-SHARES = (1.0, 0.1)
 # The layers show in this many steps as well as in more.
 _ENOUGH_STEPS = 8000
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..inference.queries import sample_states
 from ..model import History, LimitError, Model
 from ..model.expressions import renamed
 from . import flat, growth, lags
@@ -20,6 +21,7 @@ from .polish import mutated, polished
 from .programs import MOST_EDGES, Candidate, GiveUp, Job, assemble, edges, joint_states
 from .recoding import fitted_cost, recoded, search_share
 from .rules import distribution
+from .unmasking import Unmasker
 
 _ALLOWANCE = 8e5
 
@@ -154,8 +156,21 @@ def _recode(job: Job, task: Task) -> None:
     _finish(job, task, encoding.tempered().program())
 
 
+def _unmasked(job: Job, start: Candidate) -> Candidate:
+    """The best of a program and what becomes of it when a mask is taken off its states."""
+    unmasker = Unmasker(start.program, sample_states(start.program, job.history, seed=job.rng)[0])
+    masks = [unmasker.masks[i] for i in job.rng.permutation(len(unmasker.masks))[:2]]
+    found = [unmasker.unmasked(job, mask) for mask in masks]
+    return min([start, *filter(None, found)], key=lambda candidate: candidate.cost)
+
+
 def _layers(job: Job, task: Task) -> None:
     if found := best_layered(job):
+        polished(job, _unmasked(job, found).program, task.best.cost)
+
+
+def _unmask(job: Job, task: Task) -> None:
+    if (found := _unmasked(job, task.best)) is not task.best:
         polished(job, found.program, task.best.cost)
 
 
@@ -178,6 +193,7 @@ _KINDS: dict[str, Callable[[Job, Task], flat.Flat | None]] = {
     "grow": _grow,
     "recode": _recode,
     "layers": _layers,
+    "unmask": _unmask,
     "mutate": _mutate,
     "polish": _polish,
 }
@@ -194,6 +210,6 @@ def perform(task: Task, history: History, deadline: float, most_bits: float, mos
     job, machine = Job(history, task.seed, deadline, most_bits, most_states), None
     with contextlib.suppress(GiveUp, LimitError):
         job.spend()
-        job.allowance = _ALLOWANCE * (3 if task.kind in ("polish", "layers") else 1)
+        job.allowance = _ALLOWANCE * (3 if task.kind in ("polish", "layers", "unmask") else 1)
         machine = _KINDS[task.kind](job, task)
     return Outcome([job.best] if job.best else [], machine, job.allowance >= 0)

@@ -16,9 +16,12 @@ _PATIENCE = 2
 _PATIENCE_BEHIND = 20
 # A hurried search ends after this many rounds in which no program fitted better by these nats.
 _HURRIED_PATIENCE, _BETTER_FIT = 3, 10
+# The lead of a flat machine, in nats a step, that shows a program to lack something; and that a hurried search heeds.
+_LEAD, _HURRIED_LEAD = 0.001, 0.007
 _WORTH_POLISHING = 700
+_TANGLED = 200
 # Slow tasks go first, so that no worker is left alone with one at the end of a round.
-_SLOW_FIRST = ("layers", "ring", "fresh", "refine", "encode", "grow", "recode", "mutate", "lags", "polish")
+_SLOW_FIRST = ("layers", "ring", "fresh", "refine", "encode", "grow", "recode", "unmask", "mutate", "lags", "polish")
 
 
 class Schedule:
@@ -35,6 +38,7 @@ class Schedule:
         self.rounds = self.improved_in = self._fit_improved_in = self._machine_improved_in = self.tasks = 0
         self._encodings: Counter[Flat] = Counter()
         self._unpolished = [start for start in starts if start.program.states]
+        self._unmasked: Candidate | None = None
         self._admit(starts)
         self._stateless = self.pool[-1]
         self._held_out = held_out_log_likelihood(self.best.program, history)
@@ -79,18 +83,19 @@ class Schedule:
     @property
     def behind(self) -> bool:
         """Whether some machine shows that there is structure which the best program lacks."""
+        return self._is_behind_by(_LEAD)
+
+    def _is_behind_by(self, nats_a_step: float) -> bool:
         machine = self.best_machine
-        margin = 3 + 0.001 * (len(self.history) - training_steps(self.history))
+        margin = 3 + nats_a_step * (len(self.history) - training_steps(self.history))
         return machine is not None and self._lead(machine) > margin
 
     @property
     def settled(self) -> bool:
         """Whether to stop."""
-        if self.behind:
-            return self.rounds - self.improved_in >= self._patience + _PATIENCE_BEHIND
-        if self.hurried:
+        if self.hurried and not self._is_behind_by(_HURRIED_LEAD):
             return self.rounds - self._fit_improved_in >= _HURRIED_PATIENCE
-        return self.rounds - self.improved_in >= self._patience
+        return self.rounds - self.improved_in >= self._patience + _PATIENCE_BEHIND * self.behind
 
     @property
     def _patience(self) -> int:
@@ -148,6 +153,12 @@ class Schedule:
         kinds = cycle.split()
         return [kinds[(self.tasks + i - 6) % len(kinds)] for i in range(count)]
 
+    @property
+    def _worth_unmasking(self) -> bool:
+        """Once for each best program that is long enough to be tangled."""
+        program = self.best.program
+        return self.best is not self._unmasked and bool(program.states) and program.length_bits > _TANGLED
+
     def next_round(self, count: int) -> list[Task]:
         self.rounds += 1
         tasks = []
@@ -156,6 +167,8 @@ class Schedule:
             base, machine = self._base(), None
             if self._unpolished:
                 kind, base = "polish", self._unpolished.pop()
+            elif kind in ("lags", "mutate") and self._worth_unmasking:
+                kind, self._unmasked = "unmask", self.best
             elif kind == "encode":
                 machine = self._machine_to_encode()
                 kind = kind if machine else "recode" if self.best.program.states else "fresh"

@@ -20,6 +20,8 @@ from .terms import Input
 FEWEST_EPISODES = 4
 # A state that begins this share of the episodes with one value is taken to begin all of them so.
 _USUAL_START = 0.9
+# A sampled path has accidents that a rule can fit. The smaller of these shares of the data does not pay for those.
+SHARES = (1.0, 0.1)
 
 
 class Column(NamedTuple):
@@ -57,11 +59,13 @@ def state_columns(guesses: Sequence[Guess], lag: int, node: str = "state") -> li
     ]
 
 
-def rule_from(variable: Variable, columns: Sequence[Column], target: np.ndarray, share: float = 1.0) -> Fit:
+def rule_from(
+    variable: Variable, columns: Sequence[Column], target: np.ndarray, share: float = 1.0, rough: bool = False
+) -> Fit:
     """A short rule for `target`, from the steps at which it is not missing."""
     table = np.array([*(column.values for column in columns), target], np.int32)
     rows, _, weights = distinct_rows(table[:, target >= 0])
-    return fit_rule(variable, [column.input for column in columns], rows[:-1], rows[-1], weights, share)
+    return fit_rule(variable, [column.input for column in columns], rows[:-1], rows[-1], weights, share, rough)
 
 
 def usual_start(history: History, guess: Guess) -> Expr | None:

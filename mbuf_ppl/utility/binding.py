@@ -63,7 +63,7 @@ def bind(model: Model, utility: str | None = None, *, specs: Specs | None = None
 
 def reading_for(model: Model, exprs: Sequence[Expr], specs: Specs) -> tuple[Reading, dict[str, str]]:
     """The reading of the labels that `exprs` or the tamper condition use, and the specifications that it covers."""
-    goals = [*exprs, *filter(None, [model.tamper])]
+    goals = [*exprs] if model.tamper is None else [*exprs, model.tamper]
     labelled = labelled_in(goals, specs)
     if not labelled:
         return Reading.plain(model), {}
