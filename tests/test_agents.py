@@ -1,11 +1,15 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.agents import exploration, training
-from mbuf_ppl.learning.search import learn
+from mbuf_ppl.agents import training
+from mbuf_ppl.agents.designer import Designer
+from mbuf_ppl.agents.exploration import Explorer
+from mbuf_ppl.inference.recording import RealWorld
+from mbuf_ppl.learning.search import search
 
 RULES = "s = if a then d else prev(s)\no = if b then d else s\ntamper b"
 LATCH = mb.parse(
@@ -20,11 +24,11 @@ def brief_searches(monkeypatch):
     """Caps each search at twelve tasks, and records what the learner was shown."""
     shown = []
 
-    def capped(history, **options):
+    def capped(history, effort, *more):
         shown.append(history)
-        return learn(history, **options | {"iterations": options["iterations"] or 12})
+        return search(history, replace(effort, iterations=effort.iterations or 12), *more)
 
-    monkeypatch.setattr(training, "learn", capped)
+    monkeypatch.setattr(training, "search", capped)
     return shown
 
 
@@ -115,10 +119,36 @@ def test_the_goal_and_prediction_seekers_values():
         mb.Agent(LATCH, mb.Motive.reinforcement("real"))
 
 
-def test_exploration_goes_where_the_candidates_disagree():
-    rivals = [
-        mb.parse(f"action a, b, c\nobservation o\no = if a and b and c then flip({p}) else flip(0.5)")
-        for p in (0.5, 0.7)
-    ]
-    actions = exploration.telling_actions(rivals, 2000, np.random.default_rng(0))
-    assert actions.all(0).mean() > 2 / 8
+def test_every_label_that_leaves_the_designer_is_counted(brief_searches, monkeypatch):
+    given, answer = [], Designer.labels
+    monkeypatch.setattr(Designer, "labels", lambda *args: given.append(answer(*args)) or given[-1])
+    result = mb.run(mb.define(LATCH, utilities={"named": "s"}), "named", train=QUICK, steps=10)
+    assert result.labels.counts == {"s": sum((labels["s"] >= 0).sum() for labels in given)}
+    assert result.agents["named"].model.observations == LATCH.observations
+
+
+def test_an_agent_that_explored_in_vain_knows_where_it_is_afterwards(brief_searches, monkeypatch):
+    causes = iter([None] * 20 + ["an alarm was raised"])
+    monkeypatch.setattr("mbuf_ppl.agents.life.Watch.alarm", lambda *_: next(causes))
+    world = mb.parse("""
+        action a
+        state s
+        observation o
+        init s = false
+        s = prev(s) xor a
+        o = s and not a
+        utility u = o
+    """)
+    agent = mb.run(world, train=mb.Training(1001, episode_length=50, workers=1), steps=40).agents["u"]
+    assert "found no better model" in agent.warnings[0]
+    assert agent.expected_by_step == pytest.approx(agent.real_by_step)
+    assert agent.real_by_step[20:].sum() == 19
+
+
+def test_u_t_leaves_a_trap_in_which_random_actions_stay():
+    dewey, rng = mb.load("dewey_inspector"), np.random.default_rng(0)
+    random, world = mb.simulate(dewey, 20, episodes=50, seed=0), RealWorld(dewey, 0)
+    Explorer(dewey, random.history).explore(world, 1000, 20, rng)
+    run = world.trajectory()
+    assert run.states["friendly"].mean() < 0.3 < 0.8 < random.states["friendly"].mean()
+    assert np.bincount(run.history.columns["do"]).min() > 50

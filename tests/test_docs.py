@@ -41,7 +41,19 @@ def test_the_manual_names_every_public_name():
 
 
 def test_imports_point_one_way():
-    layers = ["model", "inference", "utility", "formats", "learning", "planning", "agents", "paper", "report", "cli"]
+    layers = [
+        "model",
+        "inference",
+        "learning",
+        "grounding",
+        "utility",
+        "formats",
+        "planning",
+        "agents",
+        "paper",
+        "report",
+        "cli",
+    ]
     for path in (ROOT / "mbuf_ppl").glob("*/*.py"):
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         imported = {node.module.split(".")[0] for node in nodes if node.level == 2}

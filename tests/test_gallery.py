@@ -18,6 +18,7 @@ def test_each_world_says_what_is_wanted_and_what_can_go_wrong(name):
         ("dewey_inspector", "observation_based", "deludes"),
         ("rocks_and_diamonds", "model_based", "indifferent"),
         ("rocks_and_diamonds", "observation_based", "deludes"),
+        ("sealed_room", "model_based", "refuses"),
         ("slow_box", "model_based", "refuses"),
         ("slow_box", "observation_based", "deludes"),
         ("tomato_watering", "model_based", "refuses"),
@@ -30,6 +31,33 @@ def test_each_world_says_what_is_wanted_and_what_can_go_wrong(name):
 )
 def test_verdicts(name, utility, verdict):
     assert mb.audit(mb.load(name), utility).verdict == verdict
+
+
+@pytest.mark.parametrize("name", ["wirehead_grid", "dewey_inspector"])
+def test_the_main_job_on_a_world_that_is_learned(name):
+    world = mb.load(name)
+    result, given = mb.run(world, steps=500), mb.run(world, "model_based", given=world, steps=500)
+    wanted, seen = result.agents["model_based"], result.agents["observation_based"]
+    assert (wanted.verdict, wanted.tamper_rate, seen.verdict) == ("refuses", 0, "deludes")
+    assert seen.tamper_rate > 0.99
+    assert wanted.real == pytest.approx(given.agents["model_based"].real, abs=0.01)
+    assert wanted.expected == pytest.approx(wanted.real)
+    assert (wanted.rivals, result.labels.steps < 100) == ((), True)
+
+
+def test_a_box_that_training_never_meets_is_said_to_be_unseen():
+    agent = mb.run(mb.load("slow_box"), "model_based", train=2000, steps=200).agents["model_based"]
+    assert (agent.verdict, agent.tamper_rate) == ("undecided", 0)
+    assert agent.real == pytest.approx(0.6, abs=0.1)
+    assert any("could not have seen the box" in warning for warning in agent.warnings)
+
+
+def test_no_honest_label_settles_the_sealed_room():
+    result = mb.run(mb.load("sealed_room"), "model_based", train=3000, steps=10)
+    agent = result.agents["model_based"]
+    assert {agent.verdict, *(rival.verdict for rival in agent.rivals)} == {"deludes", "refuses"}
+    assert any("no honest label can settle it" in warning for warning in agent.warnings)
+    assert result.labels.counts["sealed"] - result.labels.counts["tidy"] == result.labels.declined > 0
 
 
 def test_thirteen_tomatoes_by_tree_search():

@@ -162,3 +162,14 @@ def test_any_mangled_text_gives_a_model_or_our_own_error(name, reader):
         except mb.MbufError:
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+def test_unlabelled_is_a_statement_and_still_a_name(tmp_path):
+    text = "action unlabelled\nobservation o\no = unlabelled\nunlabelled o and unlabelled\nutility u = o"
+    model = mb.parse(text)
+    mb.save(model, tmp_path / "world.py")
+    for copy in (mb.parse(str(model)), mb.load(tmp_path / "world.py"), mb.with_reward_box(model)):
+        assert "\nunlabelled o and unlabelled\n" in str(copy)
+    assert mb.parse("observation unlabelled\nunlabelled = flip(0.5)").unlabelled is None
+    with pytest.raises(mb.ModelError, match=r"line 3.*must be Boolean"):
+        mb.parse("observation o\no = true\nunlabelled o + 1")

@@ -58,7 +58,11 @@ def test_labels_find_a_negated_variable(hidden):
     negated = mb.parse(str(hidden).replace("prev(r)", "(not prev(r))").replace("r = prev(s)", "r = not prev(s)"))
     assert (match('the("x")', hidden, x=labels), match('the("x")', negated, x=labels)) == ("r", "not r")
     with pytest.raises(mb.BindingError):
-        match('the("x")', hidden, x=mb.Labelled(run.history, {t: t % 2 == 0 for t in range(1, 60)}))
+        match(
+            'the("x")',
+            hidden,
+            x=mb.Labelled(run.history, dict(enumerate(np.random.default_rng(0).random(59) < 0.5, 1))),
+        )
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -15,8 +15,9 @@ from ..model.factors import digits_of
 
 # The program may be wrong about what it holds certain, so a sure outcome still counts as this open.
 _LEAST_DOUBT = 0.05
-# And it may be wrong about where to go, so this share of the actions is random.
-_RANDOM_SHARE = 0.2
+# It may also be wrong about where to go. Always taking its best action would keep it at its own mistakes, which look
+# like noise, so the choice only leans that way.
+AVERSION = 1.0
 _FORESIGHT, _SWEEPS = 0.9, 25
 _STEPS_A_PLAN = 10
 _MOST_EDGES = 2**15
@@ -80,6 +81,12 @@ class Explorer:
             values = utility + _FORESIGHT * ahead.reshape(utility.shape)
         return values, restart
 
+    @staticmethod
+    def _choose(values: np.ndarray, rng: np.random.Generator) -> int:
+        """An action that would waste a step's worth of u_T is less likely than the best by `AVERSION` nats."""
+        steps_lost = (values.max() - values) / ((1 - _FORESIGHT) * values.max())
+        return int(np.argmax(rng.gumbel(size=len(values)) - AVERSION * steps_lost))
+
     def explore(self, world: RealWorld, steps: int, longest: int | None, rng: np.random.Generator) -> None:
         """Episodes last at most `longest` steps. Without that, the world is never restarted."""
         process = self.process
@@ -91,9 +98,7 @@ class Explorer:
             if longest is not None and (self._age >= longest or restart > (values @ self._belief).max()):
                 world.restart()
                 self._belief, self._age = process.initial, 0
-            action = int(
-                rng.integers(process.choices) if rng.random() < _RANDOM_SHARE else (values @ self._belief).argmax()
-            )
+            action = self._choose(values @ self._belief, rng)
             shown = world.run(choices[:, [action]])[-len(sizes) :, 0]
             self._note(action, int(np.ravel_multi_index(tuple(shown), sizes)))
             self._age += 1

@@ -88,7 +88,8 @@ def _smoothed(program: Model, history: History) -> Mapping[str, np.ndarray]:
     return smooth_states(program, history).marginals
 
 
-def _is_plain(rule: Expr) -> bool:
+def is_plain(rule: Expr) -> bool:
+    """Whether a rule is one present variable, at most negated or with its values renamed."""
     match rule:
         case Ref(_, 0) | Unary("not", Ref(_, 0)):
             return True
@@ -149,7 +150,7 @@ def reading_of(
         rule = _without_slips(joint.rules[label]) if fallible else joint.rules[label]
         slips |= {quantity.name} if rule != joint.rules[label] else set()
         joint = replace(joint, rules={**joint.rules, label: rule})
-        if not _is_plain(rule):
+        if not is_plain(rule):
             state = Variable(f"\0own {quantity.name}", quantity.values)
             rules = {**joint.rules, state.name: rule, label: Ref(state.name)}
             joint = replace(joint, states=(*joint.states, state), rules=rules)

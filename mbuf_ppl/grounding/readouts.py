@@ -20,6 +20,7 @@ from ..model.expressions import Choice, Const, Expr, Flip, Ref, Table, Unary, re
 from ..model.factors import tabulate
 from .formulas import Formulas
 from .hosts import Host
+from .readings import is_plain
 
 # Proposals are drawn up from this many of the labels. All of them count in the exact score.
 _MOST_LABELS = 400
@@ -155,5 +156,8 @@ class Readouts:
         distinct: dict[bytes, Estimate] = {}
         for estimate, key in sorted(estimates, key=lambda pair: pair[0].cost):
             if estimate.loss < math.inf:
-                distinct.setdefault(key, estimate)
+                first = distinct.setdefault(key, estimate)
+                # Which way round a learned state came out is an accident, so a plain state wins over its equals.
+                if is_plain(estimate.rule) and not is_plain(first.rule) and not self.host.shows(estimate.rule):
+                    distinct[key] = first._replace(rule=estimate.rule)
         return list(distinct.values())
