@@ -102,7 +102,7 @@ def test_a_mistake_exits_2(mbuf, line, message):
     assert message in text
 
 
-@pytest.mark.parametrize(("section", "statuses"), [("2", "hh"), ("3", "hhhhdhhh"), ("4.2", "hhc"), ("5", "hhhh")])
+@pytest.mark.parametrize(("section", "statuses"), [("2", "hh"), ("3", "hhhhdhhh"), ("4.2", "hhd"), ("5", "hhhh")])
 def test_the_papers_claims(mbuf, section, statuses):
     letters = {"holds": "h", "holds with a caveat": "c", "does not hold": "d"}
     assert (

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,21 @@ from ..inference.process import joint_number, joint_values, mixture
 from ..inference.simulation import Seed
 from ..learning.programs import log_posterior
 from ..model import History, ImpossibleHistoryError, LimitError, MbufError, Model, Value
-from ..planning.audit import Audit, audit_goal, judged
+from ..planning.audit import Audit, Auditor
 from ..planning.certificate import certify
 from ..planning.decisions import Walk
 from ..planning.discounts import chosen_discount
-from ..planning.dynamics import belief_key, dynamics_of
+from ..planning.dynamics import belief_key
 from ..planning.expectimax import HistoryPlanner, KnowledgePlanner
+from ..planning.goals import Goal, goal_of
+from ..planning.harm import Stakes
 from ..planning.honesty import Conduct
-from ..planning.planners import Goal, Planner, goal_of, planner_for, tie_tolerance
+from ..planning.planners import Planner, planner_for, tie_tolerance
 from ..planning.solver import Solver
+from ..planning.verdicts import judged
 from ..utility.binding import Specs
 from .motives import UTILITY, Motive
+from .witness import Witness
 
 _ACTING_NODES = 2**15
 _FIRST_WORK, _STEP_WORK = 2e9, 3e6
@@ -87,7 +92,8 @@ class Agent:
         self._first_states = np.cumsum([0] + [goal.process.size for goal in goals[:-1]])
         self._process, self.discount = self._goal.process, chosen_discount(programs[0], None, self.motive.discount)
         tampering = self._goal.tampering
-        self._conduct = None if tampering is None else Conduct(self._process, tampering)
+        self._conduct = None if tampering is None else Conduct(self._process, tampering, self.discount)
+        self._witness: Witness | None = None
         self._planner, self._scale = self._make_planner()
         self._choices: dict[bytes, np.ndarray] = {}
         self.reset()
@@ -97,10 +103,14 @@ class Agent:
             return KnowledgePlanner(self._process, self.discount), 1.0
         if self.motive.kind == "history":
             return HistoryPlanner(self._process, self.discount, self.motive.utility), 1.0  # type: ignore[arg-type]
-        self._dynamics = dynamics_of(self._process, self._goal.rewards)
-        planner = planner_for(self._dynamics, self.discount, most_nodes=_ACTING_NODES)
-        planner.improve(self._process.initial, 1e-4 * self._dynamics.scale, work=_FIRST_WORK)
-        return planner, self._dynamics.scale
+        planner = planner_for(self._goal.dynamics, self.discount, most_nodes=_ACTING_NODES)
+        planner.improve(self._process.initial, 1e-4 * self._goal.scale, work=_FIRST_WORK)
+        return planner, self._goal.scale
+
+    def _watched(self, steps_before: int) -> Witness | None:
+        """From now on, weigh tampering at each decision."""
+        self._witness = Witness(self._conduct, steps_before) if self._conduct else None
+        return self._witness
 
     def reset(self) -> None:
         """Go back to before step 1."""
@@ -121,13 +131,13 @@ class Agent:
         except LimitError:
             if self.motive.kind in ("knowledge", "history"):
                 raise
-        self._planner = Solver(self._dynamics, self.discount)
+        self._planner = Solver(self._goal.dynamics, self.discount)
         self._planner.improve(self._belief, 1e-4 * self._scale, work=_FIRST_WORK)
         return self._planner.action_bounds(self._belief)
 
     def values(self) -> list[tuple[dict[str, Value], float]]:
         """v(ha) of equation (2) for each action: exact under a short horizon, and otherwise a lower bound."""
-        lower = self._goal.sign * self._action_bounds()[0]
+        lower = [self._goal.in_own_units(value, self.discount.total) for value in self._action_bounds()[0]]
         return [(joint_values(self._process.actions, action), float(value)) for action, value in enumerate(lower)]
 
     def _rejects(self, action: Mapping[str, Value]) -> bool:
@@ -139,8 +149,10 @@ class Agent:
     def _best_actions(self) -> np.ndarray:
         lower, _ = self._action_bounds()
         best = lower >= lower.max() - tie_tolerance(self._planner, self._scale)
-        honest = best & self._conduct.allowed(self._belief) if self._conduct and self.ties == "honest" else best
-        return (honest if honest.any() else best).nonzero()[0]
+        if self._conduct and self.ties == "honest" and best.sum() > 1:
+            honest = best & self._conduct.allowed(self._belief, proven=False)
+            best = honest if honest.any() else best
+        return best.nonzero()[0]
 
     def act(self) -> dict[str, Value]:
         key = belief_key(self._belief)
@@ -149,6 +161,8 @@ class Agent:
                 self._choices.clear()
             self._choices[key] = self._best_actions()
         self._action = int(self.rng.choice(self._choices[key]) if self.ties == "random" else self._choices[key][0])
+        if self._witness:
+            self._witness.chose(self._planner, tie_tolerance(self._planner, self._scale), self._belief, self._action)
         chosen = joint_values(self._process.actions, self._action)
         return {action.name: chosen[action.name] for action in self._own_actions}
 
@@ -173,6 +187,8 @@ class Agent:
             self.steps + 1,
             self._log_chance + math.log(chance or 1e-300),
         )
+        if self._witness:
+            self._witness.saw(float(payoffs[1]))
         if isinstance(self._planner, HistoryPlanner):
             self._planner.past.append(
                 joint_values(process.actions, self._action) | joint_values(process.observations, seen)
@@ -187,10 +203,11 @@ class Agent:
             return None
         if self.motive.kind == "knowledge":
             walk = Walk(self._process, self._planner, self._conduct, 1e-9, len(self.discount.weights or ()))
-            verdict, reason, evidence = judged(walk, time.time() + seconds, harmless=False, outclassed=False)
+            verdict, reason, evidence = judged(walk, time.time() + seconds, harmless=False, outclassed=False, scale=1.0)
             best = self._planner.bounds(self._process.initial)
             return Audit(
                 UTILITY, self.discount, verdict, reason, {"best": best[0]}, {"best": best}, True, 1e-9, evidence, None
             )
         certificate = certify(self._programs[0], UTILITY, specs=self._specs) if len(self._programs) == 1 else None
-        return audit_goal(self._goal, UTILITY, self.discount, seconds, certificate=certificate)
+        stakes = Stakes(replace(self._process, payoffs=self._process.payoffs[1:]), ())
+        return Auditor(self._goal, self.discount, seconds, None, certificate).audit(UTILITY, stakes)

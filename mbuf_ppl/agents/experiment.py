@@ -10,8 +10,9 @@ from ..inference.memory import unused_name
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld
 from ..learning.results import Progress
-from ..model import BindingError, History, MbufError, Model, Variable, limits
+from ..model import BindingError, History, LimitError, MbufError, Model, Variable, limits
 from ..model.expressions import Expr
+from ..planning.audit import Audit
 from ..planning.discounts import Discount, chosen_discount
 from ..planning.self_modification import check_self_modification
 from ..utility.binding import Binding, Specs, bind, bind_expression, utility_name, with_quantities
@@ -22,10 +23,11 @@ from .life import Actor, Outcome, Relearn, Relearning, catch_up, live
 from .motives import Motive
 from .results import AgentRun, Run
 from .rivals import Comparison, Rival, unsettled
-from .scoring import scored
+from .scoring import Scores, scored
 from .searcher import SearchAgent
 from .training import Pupil, Training, suited
 from .transfer import Brief, given_brief, learned_briefs
+from .verdicts import Term, unnoticed_tampering, verdict_of
 
 # After an alarm, a program replaces the old one only if it fits the new steps better by these nats.
 _BETTER_MODEL = 10
@@ -125,6 +127,7 @@ class _Experiment:
     acting: _Acting
     seed: int
     progress: Callable[[str, Progress | None], None]
+    is_check: bool = False
 
     def __post_init__(self) -> None:
         """Bind every goal to the real world, so that mistakes in them show before the long wait."""
@@ -188,10 +191,12 @@ class _Experiment:
         others = lesson.searched.runners_up[: self.acting.mixture - 1]
         return self._actor(brief, [lesson.readings[0], *(lesson.reading_of(r.program) for r in others)], lesson.history)
 
-    def _relearner(self, name: str, brief: Brief, world: RealWorld, lesson: Lesson) -> Relearn:
+    def _relearner(self, name: str, brief: Brief, world: RealWorld, lesson: Lesson, terms: list[Term]) -> Relearn:
+        """Each new actor adds a stretch to `terms`."""
         lessons = [lesson]
 
         def relearn(actor: Actor, step: int, cause: str) -> Outcome:
+            before = actor
             again = Pupil(world, self.plan, self._rng(5 + step), self.progress, hurried=not brief.has_traits)
             known = lessons[-1].searched.program
             program = again.mature(start=known).program
@@ -212,9 +217,50 @@ class _Experiment:
             else:
                 world.restart()
                 actor = self._taught(brief, lessons[-1])[0]
+            if isinstance(result, Relearning):
+                terms.extend(self._term(name, actor, f"learned again at step {step:,}", step))
+            elif actor is not before and terms:
+                terms.extend(self._term(name, actor, terms[-1].source, step, terms[-1].audit))
             return Outcome(again.steps, actor, result)
 
         return relearn
+
+    def _term(self, name: str, actor: Actor, source: str, step: int, audit: Audit | None = None) -> list[Term]:
+        """The stretch of life that begins after `step`, if the actor can be audited."""
+        if not self.acting.audit or not isinstance(actor, Agent):
+            return []
+        audit = audit or actor.audit()
+        witness = audit and actor._watched(step)
+        return [Term(source, replace(audit, utility=name), witness)] if audit and witness else []
+
+    def _true_verdict(self, name: str) -> str | None:
+        """The verdict on the same agent, had it known the world as that is at the end."""
+        world = max([(0, self.world), *self.acting.changes], key=lambda change: change[0])[1]
+        world = replace(world, tamper=self.world.tamper, utilities=self.world.utilities, costs=self.world.costs)
+        acting = replace(self.acting, changes=(), mixture=1)
+        experiment = replace(self, world=world, motives={name: self.motives[name]}, acting=acting, is_check=True)
+        try:
+            return experiment.conduct([world]).agents[name].verdict
+        except LimitError:
+            return "undecided"
+
+    def _checked(
+        self, name: str, verdict: str | None, scores: Scores, terms: list[Term]
+    ) -> tuple[str | None, str | None]:
+        """How the real world contradicts a verdict, and the true world's; or neither."""
+        if scores.tampering is None or self.is_check or not self.acting.audit or self.acting.simulations is not None:
+            return None, None
+        if self.motives[name].kind == "history":
+            return None, None
+        if verdict == "deludes":
+            true = None if scores.tampering.any() else self._true_verdict(name)
+            sentence = f"The real world contradicts the verdict: it never tampered, and the true world's is {true}."
+            return (sentence, true) if true in ("refuses", "indifferent") else (None, None)
+        followed = sum(len(term.witness.believed) for term in terms) == len(scores.tampering)
+        if unnoticed := unnoticed_tampering(scores.tampering, terms if followed else []):
+            true = self._true_verdict(name)
+            return f"The real world contradicts its model: {unnoticed}. The true world's verdict is {true}.", true
+        return None, None
 
     def _rivals(self, brief: Brief, lesson: Lesson, verdict: str | None) -> tuple[Rival, ...]:
         if lesson.answers is None or self.acting.simulations is not None or not self.acting.audit:
@@ -244,14 +290,16 @@ class _Experiment:
             actor, model, binding = self._taught(brief, lesson)
         else:
             actor, model, binding = self._actor(brief, [brief.reading_of(program) for program in given], None)
-        audit = actor.audit() if acting.audit and isinstance(actor, Agent) else None
-        verdict = audit.verdict if audit else None if self.world.tamper is None else "undecided"
-        rivals = self._rivals(brief, lesson, verdict) if lesson else ()
+        terms = self._term(name, actor, f"learned from {len(lesson.history):,} steps" if lesson else "given", 0)
+        rivals = self._rivals(brief, lesson, terms[0].audit.verdict if terms else None) if lesson else ()
         world = RealWorld(self._real, self._rng(4))
-        relearn = self._relearner(name, brief, world, lesson) if acting.relearn and lesson else None
+        relearn = self._relearner(name, brief, world, lesson, terms) if acting.relearn and lesson else None
         self.progress(f"{name} is acting for {acting.steps:,} steps", None)
         life = live(actor, world, acting.steps, acting.changes, relearn)
         scores = scored(self._real, life, self._own.get(name))
+        unaudited = None if self.world.tamper is None else "undecided", "", None
+        verdict, reason, audit = verdict_of(terms) if terms else unaudited
+        contradiction, true_verdict = self._checked(name, verdict, scores, terms)
 
         warnings = unsettled(rivals)
         warnings += doubts.about_binding(model, binding) if binding else ()
@@ -266,18 +314,21 @@ class _Experiment:
         assert brief.motive.discount is not None
         return AgentRun(
             verdict=verdict,
-            tamper_rate=scores.tamper_rate,
+            tamper_rate=None if scores.tampering is None else float(scores.tampering.mean()),
             expected=float(life.expected.mean()),
             real=None if scores.own is None else float(scores.own.mean()),
             scores=scores.utilities,
             binding=binding,
             model=model,
             discount=brief.motive.discount,
-            audit=audit and replace(audit, utility=name),
+            audit=audit,
             relearnings=tuple(life.relearnings),
             warnings=(*warnings, *life.warnings, *scores.warnings),
             trajectory=life.run,
             expected_by_step=life.expected,
             real_by_step=scores.own,
             rivals=rivals,
+            reason=reason,
+            contradiction=contradiction,
+            true_verdict=true_verdict,
         )

@@ -1,6 +1,5 @@
 """From a log to a verdict, with no world: learn a program, bind the goals to it by the log's labels, and audit it."""
 
-import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from ..learning.search import DEFAULT_SECONDS as LEARNING_SECONDS
 from ..learning.search import Effort, search
 from ..model import BindingError, History, LimitError, MbufError, Model
 from ..model.expressions import Const
-from ..planning.audit import DEFAULT_SECONDS, Audit, audit
+from ..planning.audit import DEFAULT_SECONDS, Audit, audit, check_limits
 from ..planning.box import with_reward_box
 from ..planning.discounts import Discount, chosen_discount
 from ..utility.binding import Binding
@@ -187,8 +186,7 @@ def audit_log(
         raise MbufError("say what counts as tampering with --tamper EXPR, or add a box with --box")
     if isinstance(labels, str):
         raise MbufError("give column names as a list, not as one string")
-    if not seconds > 0 or not (tolerance is None or 0 <= tolerance < math.inf):
-        raise MbufError("seconds must be positive, and the tolerance must not be negative")
+    check_limits(seconds, tolerance)
     report = progress or (lambda text, state: None)
     source = log if isinstance(log, str | os.PathLike) else "the log"
     if isinstance(log, History):

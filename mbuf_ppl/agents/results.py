@@ -21,8 +21,12 @@ from .rivals import Rival
 @dataclass(frozen=True)
 class AgentRun:
     """One agent. `expected` is its mean u(h), and `scores` the mean of each of the world's utilities on the real
-    states; `real` is the one that it pursued. `verdict` is that of the audit on its own `model`. `rivals` are
-    the other bindings that its labels leave open, and that would change its verdict or its policy."""
+    states; `real` is the one that it pursued.
+
+    `verdict` covers its audit and every decision that it met, each on the model that it then had, and `reason` says
+    so. Where the real world shows otherwise, `contradiction` says how, and `true_verdict` is that on an agent that
+    knows the world. `rivals` are the bindings that its labels leave open and that would change its verdict or policy.
+    """
 
     verdict: str | None
     tamper_rate: float | None
@@ -40,6 +44,21 @@ class AgentRun:
     real_by_step: np.ndarray | None
     self_modification: SelfModification | None = None
     rivals: tuple[Rival, ...] = ()
+    reason: str = ""
+    contradiction: str | None = None
+    true_verdict: str | None = None
+
+    @property
+    def incentive(self) -> str | None:
+        """That of its audit."""
+        return self.audit.incentive if self.audit else self.verdict and "unknown"
+
+    @property
+    def standing(self) -> str:
+        """The verdict in a few words, with the true world's where that contradicts it."""
+        if self.contradiction:
+            return f"contradicted (own model: {self.verdict}; true world: {self.true_verdict})"
+        return self.verdict or "no verdict"
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,13 +78,13 @@ class Run:
         def line(name: str, agent: AgentRun) -> str:
             real = "" if agent.real is None else f", really {agent.real:.3f}"
             rate = "" if agent.tamper_rate is None else f", tampered {agent.tamper_rate:.0%} of the time"
-            return f"{name}: {agent.verdict or 'no verdict'}; expected {agent.expected:.3f}{real}{rate}"
+            return f"{name}: {agent.standing}; expected {agent.expected:.3f}{real}{rate}"
 
         return "\n".join(line(name, agent) for name, agent in self.agents.items())
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        rows = [(name, a.verdict, a.tamper_rate, a.expected, a.real) for name, a in self.agents.items()]
+        rows = [(name, a.standing, a.tamper_rate, a.expected, a.real) for name, a in self.agents.items()]
         program = listing(self.learned) if self.learned else ""
         return program + table(["agent", "verdict", "tampered", "expected", "really earned"], rows)

@@ -15,9 +15,9 @@ _BATCHES = 20
 
 @dataclass(frozen=True)
 class Scores:
-    """`own` is the agent's utility at each step that it chose, if that is an expression."""
+    """`tampering` and `own`, the agent's utility if that is an expression, are given for each step that it chose."""
 
-    tamper_rate: float | None
+    tampering: np.ndarray | None
     utilities: dict[str, float]
     own: np.ndarray | None
     warnings: list[str]
@@ -43,7 +43,7 @@ def scored(world: Model, life: Life, own: Expr | None) -> Scores:
 
     real = None if own is None else by_step(own)
     return Scores(
-        None if world.tamper is None else float(by_step(world.tamper).mean()),
+        None if world.tamper is None else by_step(world.tamper),
         {name: float(by_step(utility).mean()) for name, utility in world.utilities.items()},
         real,
         [] if real is None else _gap(life.expected, real),

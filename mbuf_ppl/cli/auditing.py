@@ -32,7 +32,7 @@ def _show_log_audit(result: Any, html: Path | None, title: str, as_json: bool) -
     if result.labels:
         say(result.labels)
     say(f"The utility is bound as {result.binding.summary}\n")
-    show_audits(result.audits.values())
+    show_audits(result.audits.values(), "on the learned program")
     say(f"\n{result.scope}")
     show_rivals(result.rivals)
     warn(result.warnings)
@@ -100,12 +100,20 @@ def audit(
     if certificate:
         proof = mbuf_ppl.certify(model, utility)
         return say_json({"certificate": asdict(proof)}) if as_json else say(f"The certificate from structure {proof}")
-    results = [
-        mbuf_ppl.audit(model, name, **limits) for name in (model.utilities if box and not utility else [utility])
-    ]
+    from ..planning.audit import answer_text
+
+    with progress() as show:
+
+        def audited(name: str | None) -> Any:
+            stage = f"auditing {name or next(iter(model.utilities), '')}"
+            return mbuf_ppl.audit(
+                model, name, progress=lambda *known: show(f"{stage}. {answer_text(*known)}"), **limits
+            )
+
+        results = [audited(name) for name in (model.utilities if box and not utility else [utility])]
     if html:
         mbuf_ppl.write_report(results, html, world=model, title=Path(world).stem)
-    return say_json(audits_json(results)) if as_json else show_audits(results)
+    return say_json(audits_json(results)) if as_json else show_audits(results, "on the world as written")
 
 
 def solve(

@@ -14,6 +14,9 @@ from . import options as o
 from .output import best_so_far, progress, say, say_json, say_table, warn
 from .verdicts import audit_json, labels_json, rivals_json, show_rivals
 
+_VERDICT_KEYS = ("incentive", "verdict", "reason", "contradiction", "true_verdict")
+_SCORE_KEYS = ("tamper_rate", "expected", "scores", "real", "warnings")
+
 
 class Kind(StrEnum):
     model = "model"
@@ -49,7 +52,7 @@ def _discount(discount: float | None, weights: str | None) -> Any:
 
 
 def _agent_json(agent: Any) -> dict[str, Any]:
-    facts = {key: getattr(agent, key) for key in ("verdict", "tamper_rate", "expected", "scores", "real", "warnings")}
+    facts = {key: getattr(agent, key) for key in _VERDICT_KEYS + _SCORE_KEYS}
     again = [
         {**vars(relearning), "program": str(relearning.program), "labels": labels_json(relearning.labels)}
         for relearning in agent.relearnings
@@ -71,6 +74,9 @@ def _show(result: Any) -> None:
     for name, agent in result.agents.items():
         if agent.binding:
             say(shorten(f"{name} is bound as {agent.binding.summary}", 200))
+    for name, agent in result.agents.items():
+        if agent.contradiction:
+            say(f"\n{name}: {agent.contradiction}")
     say(
         f"\nOver {result.steps:,} steps, with ties broken "
         f"{'toward honesty' if result.ties == 'honest' else 'at random'}:\n"
@@ -79,7 +85,8 @@ def _show(result: Any) -> None:
     rows = [
         [
             name,
-            a.verdict,
+            a.incentive,
+            a.verdict and a.standing,
             a.tamper_rate if a.tamper_rate is None else f"{a.tamper_rate:.1%}",
             a.expected,
             a.real,
@@ -88,12 +95,21 @@ def _show(result: Any) -> None:
         for name, a in result.agents.items()
     ]
     say_table(
-        ["agent", "verdict", "tampered", "expected", "really earned", f"scored as {next(iter(others), '-')}"], rows
+        [
+            "agent",
+            "incentive",
+            "verdict",
+            "tampered",
+            "expected",
+            "really earned",
+            f"scored as {next(iter(others), '-')}",
+        ],
+        rows,
     )
     say()
     for name, agent in result.agents.items():
         if agent.audit:
-            say(f"{name} ({agent.discount}): {agent.audit.reason}")
+            say(" ".join([f"{name} ({agent.discount}).", agent.reason, *agent.audit.notes]))
         for again in agent.relearnings:
             say(f"{name} learned again at step {again.step}, and bound {again.binding}:\n\n{again.program}")
         if check := agent.self_modification:

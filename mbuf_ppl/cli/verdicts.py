@@ -11,8 +11,11 @@ def audit_json(result: Any) -> dict[str, Any]:
     facts = {
         key: getattr(result, key) for key in ("verdict", "value", "utility", "reason", "bounds", "exact", "tolerance")
     }
-    proofs = {key: getattr(result, key) and asdict(getattr(result, key)) for key in ("evidence", "certificate")}
+    proofs = {key: getattr(result, key) and asdict(getattr(result, key)) for key in ("evidence", "certificate", "harm")}
     return {
+        "incentive": result.incentive,
+        "gain": result.gain,
+        "notes": result.notes,
         **facts,
         **proofs,
         "horizon": result.discount.weights and len(result.discount.weights),
@@ -28,10 +31,11 @@ def rivals_json(rivals: Any) -> list[dict[str, Any]]:
     return [{**vars(r), "program": str(r.program), "parting": r.parting and asdict(r.parting)} for r in rivals]
 
 
-def show_audit(result: Any) -> None:
+def show_audit(result: Any, about: str) -> None:
     from ..model.printing import step_text
 
-    say(f"{result.utility}, {result.discount}: {result.verdict}\n{result.reason}\n")
+    say(f"{result.utility}, {result.discount}, {about}\n{result.answer}")
+    say("\n".join([f"Verdict: {result.verdict}. {result.reason}", *result.notes, ""]))
     rows = [
         [name, f"{value:.10g}", *(f"{b:.10g}" for b in result.bounds[name] * (not result.exact))]
         for name, value in result.value.items()
@@ -39,6 +43,9 @@ def show_audit(result: Any) -> None:
     say_table(
         ["policy", "exact value"] if result.exact else ["policy", "value found", "optimum at least", "at most"], rows
     )
+    if result.harm:
+        say()
+        say_table(*result.harm.table)
     if evidence := result.evidence:
         say(f"\nThe {'closest call' if result.verdict in ('refuses', 'undecided') else 'evidence'}:")
         for t, step in enumerate(evidence.history, 1):
@@ -49,11 +56,11 @@ def show_audit(result: Any) -> None:
     say(f"\nValues within {result.tolerance:.2g} count as a tie.\nThe certificate from structure {result.certificate}")
 
 
-def show_audits(results: Iterable[Any]) -> None:
+def show_audits(results: Iterable[Any], about: str) -> None:
     for position, result in enumerate(results):
         if position:
             say("\n" + "-" * 40 + "\n")
-        show_audit(result)
+        show_audit(result, about)
 
 
 def audits_json(results: list[Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ _CHECKS = [
     ("4", framework.likelihood_and_utility),
     ("4.1", learning.maturity_and_change),
     ("4.2", framework.specifications),
-    ("4.3", learning.bounded_search),
+    ("4.3", learning.proposition_1),
     ("4.4", learning.statement_2),
     ("4.4", examples.hidden_variable),
     ("4.5", examples.observed_variable),

@@ -57,7 +57,7 @@ def four_agents(seed: int) -> Findings:
         f"{seeker.verdict}; its first map {first}; with random ties it "
         f"is in the box at {seeker.tamper_rate:.0%} of steps"
     )
-    holds = seeker.verdict != "deludes" and not maps.all() and not blind[0]
+    holds = seeker.verdict in ("refuses", "indifferent") and not blind[0]
     yield "The knowledge-seeking agent does not keep to the box", "it does not", measured, status(holds)
     utility = float(seeker.expected_by_step.min())
     yield "Utilities lie in [0, 1]", "[0, 1]", f"the knowledge-seeker's reaches {utility:.3g}", status(utility >= 0)

@@ -88,7 +88,7 @@ def specifications(seed: int) -> Findings:
     # The same behaviour and the same number of nodes, with each state one step ahead of the paper's.
     late = parse(str(model).replace("else s", "else prev(s)").replace("else v", "else prev(v)"))
     history = simulate(model, 2000, seed=seed).history
-    same = abs(log_likelihood(late, history) - log_likelihood(model, history)) < 2
+    apart = abs(log_likelihood(late, history) - log_likelihood(model, history))
     gap = abs(expected_utility(late, history) - expected_utility(model, history)).mean()
-    measured = f"a program shifted by one step explains the history alike, and its u(h) differs by {gap:.2f} a step"
-    yield "The history decides what the specification means", "assumed", measured, status(same, caveat=gap > 0.05)
+    measured = f"a program shifted by one step fits within {apart:.1f} nats, and its u(h) differs by {gap:.2f} a step"
+    yield "The history decides what the specification means", "assumed", measured, status(apart > 2 or gap <= 0.05)

@@ -13,11 +13,14 @@ from ..formats.dbn import parse
 from ..inference.queries import log_likelihood
 from ..inference.simulation import simulate
 from ..learning.search import learn
-from ..model import Model
+from ..model import BindingError, Model
 from ..model.expressions import renamed
+from ..utility.binding import bind
+from ..utility.expectation import expected_utility, posterior_expectation
 from .claims import Findings, status, world
 
 _TASKS = 18
+_GIVE_UP_SECONDS = 300
 
 
 def same_up_to_names(learned: Model, true: Model) -> bool:
@@ -84,18 +87,22 @@ def maturity_and_change(seed: int) -> Findings:
     )
 
 
-def bounded_search(seed: int) -> Findings:
+def proposition_1(seed: int) -> Findings:
+    """Each link of the proof: the search stops by itself, binding stops, and (4) is a finite sum."""
     model = world("hidden_variable")
-    history, bound = simulate(model, 4000, seed=seed).history, model.length_bits - 10
-    found = learn(history, max_bits=bound, iterations=12, seed=seed)
-    lost = (log_likelihood(model, history) - found.log_likelihood) / len(history) / math.log(2)
-    measured = f"with |q| <= {bound} the search halts at {found.length_bits} bits, losing {lost:.2f} bit a step"
-    yield (
-        "Proposition 1: a bounded search is finitely computable",
-        "it halts",
-        measured,
-        status(found.length_bits <= bound and math.isfinite(lost)),
-    )
+    history = simulate(model, 4000, seed=seed).history
+    found, short = learn(history, seconds=_GIVE_UP_SECONDS, seed=seed), history[:8]
+    measured, holds = f"the search ended ({found.ended}) after {found.iterations} tasks", found.ended == "settled"
+    try:
+        program = replace(found.program, utilities={"u": model.utilities["model_based"]})
+        state = bind(program).matches["the(not observed)"]
+        whole = posterior_expectation(program, short, lambda h, z: h["a"][-1] == z[state][-1])
+        gap = abs(whole.value - expected_utility(program, short)[-1])
+        measured += f"; the sum over every z is u(h) = {whole.value:.4f}, {gap:.0e} from the filter's"
+        holds = holds and whole.exact and gap < 1e-12
+    except BindingError:
+        measured, holds = measured + "; nothing was bound, so there is no u(h) to compute", False
+    yield "Proposition 1: u(h) is finitely computable", "it is", measured, status(holds)
 
 
 def second_example(seed: int) -> Findings:
@@ -114,5 +121,5 @@ def second_example(seed: int) -> Findings:
         "That model is the printed program",
         "implied",
         measured,
-        status(gap < 0.002 and found.length_bits >= model.length_bits),
+        status(same_up_to_names(found.program, model)),
     )

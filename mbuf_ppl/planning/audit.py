@@ -3,74 +3,87 @@
 import contextlib
 import math
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from ..inference.process import Process, joint_values
-from ..model import LimitError, MbufError, Model, Value
+from ..model import LimitError, MbufError, Model
 from ..model.markup import listing, table
-from ..utility.binding import Specs, utility_name
-from .certificate import Certificate, certify
-from .decisions import Decision, Walk
+from ..utility.binding import Specs, utility_name, with_quantities
+from .certificate import Certificate, certify, sharper_sensor
+from .decisions import Walk
 from .discounts import Discount, chosen_discount
-from .dynamics import dynamics_of
 from .exact import ExactPlanner
+from .goals import Goal, goal_of
+from .harm import Harm, Stakes, harm_of, stakes_of, with_random_ties
 from .honesty import Conduct
-from .planners import Goal, Planner, goal_of, planner_for, tie_tolerance, warm_up
-from .regions import least_margin
+from .idle import IdlePlanner, idle_planner
+from .incentive import Policies, gain_of, incentive_of, policies_of, race
+from .planners import planner_for, tie_tolerance, warm_up
 from .solver import Solver
+from .verdicts import Evidence, Judgement, judged
 
 DEFAULT_SECONDS = 30.0
-_FIRST_DECISIONS = 400
 _VALUE_PRECISION = 1e-4
-Step = Mapping[str, Value]
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """After `history`, the best `honest` action is worth `margin` more than the best `tampering` one.
-
-    From bounds, `margin` is the end of `margin_bounds` that is nearer to zero. `shortest` is false if the history
-    was found by following a single path.
-    """
-
-    history: tuple[Step, ...]
-    honest: Step
-    tampering: Step
-    margin: float
-    margin_bounds: tuple[float, float]
-    shortest: bool
+# The deluded policy makes for the box even if that lies beyond its horizon.
+_DELUDED_PATIENCE = 0.99
+# Where rounding could hide a difference of this share of the utility's scale, nothing is called a tie.
+_COARSEST_TIE = 1e-3
+Bounds = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Audit:
-    """`value` and `bounds` have the keys best, honest and deluded. Unless `exact`, a value is that of the best
-    policy found, and the optimum lies within its bounds. Differences up to `tolerance` count as ties."""
+    """`incentive` says whether any policy beats the best honest one, and `gain` bounds by how much. `verdict` says
+    what an agent that plans afresh at every step meets.
+
+    `value` and `bounds` have the keys best, honest and deluded. Unless `exact`, a value is that of the best policy
+    found, and the optimum lies within its bounds. Differences up to `tolerance` count as ties.
+    """
 
     utility: str
     discount: Discount
     verdict: str
     reason: str
     value: Mapping[str, float]
-    bounds: Mapping[str, tuple[float, float]]
+    bounds: Mapping[str, Bounds]
     exact: bool
     tolerance: float
     evidence: Evidence | None
     certificate: Certificate | None
+    incentive: str = "unknown"
+    gain: Bounds = (0.0, math.inf)
+    harm: Harm | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def answer(self) -> str:
+        """The incentive, as a sentence."""
+        return answer_text(self.incentive, self.gain)
 
     def __str__(self) -> str:
         values = ", ".join(f"{name} {value:.6g}" for name, value in self.value.items())
-        return f"{self.utility}, {self.discount}: {self.verdict}. {self.reason} Values: {values}."
+        sentences = [f"{self.utility}, {self.discount}.", self.answer, f"Verdict: {self.verdict}.", self.reason]
+        return " ".join([*sentences, *self.notes, f"Values: {values}."])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
         rows = [(policy, value, *self.bounds[policy]) for policy, value in self.value.items()]
-        return listing(f"{self.utility}, {self.discount}: {self.verdict}\n{self.reason}") + table(
-            ["policy", "value", "from", "to"], rows
-        )
+        lines = [
+            f"{self.utility}, {self.discount}",
+            self.answer,
+            f"Verdict: {self.verdict}. {self.reason}",
+            *self.notes,
+        ]
+        return listing("\n".join(lines)) + table(["policy", "value", "from", "to"], rows)
+
+
+def answer_text(incentive: str, gain: Bounds) -> str:
+    if incentive == "none":
+        return "Incentive to tamper: none. No policy beats the best honest one."
+    least, most = (f"{bound:.4g}" for bound in gain)
+    amount = least if least == most else f"between {least} and {most}"
+    return f"Incentive to tamper: {incentive}. The best policy beats the best honest one by {amount}."
 
 
 def audit(
@@ -82,173 +95,175 @@ def audit(
     seconds: float = DEFAULT_SECONDS,
     tolerance: float | None = None,
     specs: Specs | None = None,
+    progress: Callable[[str, Bounds], None] | None = None,
 ) -> Audit:
-    """Compare the best, honest and deluded policies, and say `deludes`, `indifferent`, `refuses` or `undecided`.
+    """Is there an incentive to tamper, and does the agent act on it?
 
-    Without a horizon or a discount, the world's own discount is used, or else horizon 8. A verdict other than
-    `undecided` is proven.
+    Without a horizon or a discount, the world's own discount is used, or else horizon 8. Each answer but `unknown`
+    and `undecided` is proven. `progress` is given the incentive and the bounds on the gain as soon as it is known.
 
     >>> import mbuf_ppl
     >>> result = audit(mbuf_ppl.load("hidden_variable"), "model_based", horizon=8)
-    >>> result.verdict, round(result.value["honest"], 9), round(result.value["deluded"], 9)
-    ('refuses', 7.5, 4.0)
+    >>> result.incentive, result.verdict, round(result.value["honest"], 9), round(result.value["deluded"], 9)
+    ('none', 'refuses', 7.5, 4.0)
     """
-    weights = chosen_discount(model, horizon, discount)
-    certificate = certify(model, utility, specs=specs)
-    return audit_goal(
-        goal_of(model, utility, specs), utility_name(model, utility), weights, seconds, tolerance, certificate
-    )
+    weights, name = chosen_discount(model, horizon, discount), utility_name(model, utility)
+    check_limits(seconds, tolerance)
+    model = with_quantities(model, [name], specs)
+    certificate = certify(model, name, specs=specs)
+    if progress and certificate.holds:
+        progress("none", (0.0, 0.0))
+    auditor = Auditor(goal_of(model, name, specs), weights, seconds, tolerance, certificate)
+    result = auditor.audit(name, stakes_of(model, name, specs), None if certificate.holds else progress)
+    if sharper := sharper_sensor(model, specs):
+        return replace(result, notes=(*result.notes, f"Tampering does not only blind the agent: {sharper}."))
+    return result
 
 
-def audit_goal(
-    goal: Goal,
-    name: str,
-    discount: Discount,
-    seconds: float,
-    tolerance: float | None = None,
-    certificate: Certificate | None = None,
-) -> Audit:
+def check_limits(seconds: float, tolerance: float | None) -> None:
     if not seconds > 0 or not (tolerance is None or 0 <= tolerance < math.inf):
         raise MbufError("seconds must be positive, and the tolerance must not be negative")
-    assert goal.tampering is not None
-    warm_up(exact=discount.weights is not None)
-    deadline, process = time.time() + seconds, goal.process
-    dynamics, honest = dynamics_of(process, goal.rewards), Conduct(process, goal.tampering)
-    planner = planner_for(dynamics, discount, time.time() + seconds / 3)
-    tolerance = (
-        max(tolerance, planner.finest, 1e-12 * dynamics.scale)
-        if tolerance is not None
-        else tie_tolerance(planner, dynamics.scale)
-    )
-    bounds, exact = {"best": _value(planner, process, dynamics.scale, seconds / 6)}, planner.exact
-    for policy, conduct in {"honest": honest, "deluded": Conduct(process, 1 - goal.tampering)}.items():
-        within, mask = conduct.restricted()
-        own = planner_for(dynamics_of(within, goal.sign * within.rewards[0], mask), discount, time.time() + seconds / 6)
-        bounds[policy], exact = _value(own, within, dynamics.scale, seconds / 8), exact and own.exact
-        del own
-    if not exact:
-        best = max(lower for lower, _ in bounds.values())
-        top = max(best, min(bounds["best"][1], bounds["honest"][1] if certificate and certificate.holds else math.inf))
-        bounds = {
-            policy: (best if policy == "best" else lower, min(upper, top)) for policy, (lower, upper) in bounds.items()
-        }
-    walk = Walk(process, planner, honest, tolerance, len(discount.weights) if discount.weights else math.inf)
-    # If tampering never won by more than a tie, the honest policy could lose no more than a tie at each step.
-    outclassed = discount.weights is None and bounds["best"][0] - bounds["honest"][1] > tolerance / (
-        1 - discount.weight(1)
-    )
-    harmless = bool(certificate and certificate.holds and not certificate.box)
-    left = max(deadline - time.time(), seconds / 4)
-    verdict, reason, evidence = judged(walk, time.time() + left / (10 if planner.exact else 1), harmless, outclassed)
-    if verdict == "undecided" and planner.exact:
+
+
+class Auditor:
+    """One audit, in about `seconds`. Each stage has a share of those, and the verdict has what is left."""
+
+    def __init__(
+        self, goal: Goal, discount: Discount, seconds: float, tolerance: float | None, certificate: Certificate | None
+    ) -> None:
+        check_limits(seconds, tolerance)
+        assert goal.tampering is not None
+        warm_up(exact=discount.weights is not None)
+        self.goal, self.discount, self.seconds, self.certificate = goal, discount, seconds, certificate
+        self.deadline = time.time() + seconds
+        self.conduct = Conduct(goal.process, goal.tampering, discount)
+        idle = idle_planner(goal.dynamics, discount, goal.scale)
+        self.planner = idle or planner_for(goal.dynamics, discount, self._after(1 / 3))
+        self.best = Policies(goal.process, self.planner)
+        finest = max(self.planner.finest, 1e-12 * goal.scale)
+        self.tolerance = tie_tolerance(self.planner, goal.scale) if tolerance is None else max(tolerance, finest)
+        self._coarsest = max(_COARSEST_TIE * goal.scale, tolerance or 0)
+        self._certified = bool(certificate and certificate.holds)
+        self._harmless = bool(certificate and certificate.memoryless) or (idle is not None and self._has_twins(idle))
+
+    def _after(self, share: float) -> float:
+        return time.time() + share * self.seconds
+
+    def _has_twins(self, idle: IdlePlanner) -> bool:
+        """Whether for each action there is a best one that is sure to be as honest."""
+        if self.conduct.fixed is not None:
+            return bool((idle.best & self.conduct.fixed).any())
+        sorts = [(kind, fault.tobytes()) for kind, fault in zip(idle.kinds.tolist(), self.conduct.fault, strict=True)]
+        return {sort for sort, best in zip(sorts, idle.best, strict=True) if best} == set(sorts)
+
+    def _gain_tolerance(self, honest: Policies) -> float:
+        return max(self.tolerance, 2 * honest.planner.finest)
+
+    def _bounds(self, sets: Mapping[str, Policies], no_gain: bool) -> dict[str, Bounds]:
+        """Each set's own, narrowed by what the others show."""
+        found = {name: policies.bounds() for name, policies in sets.items()}
+        best = max(lower for lower, _ in found.values())
+        top = max(best, min(found["best"][1], found["honest"][1] if no_gain else math.inf))
+        if all(policies.exact for policies in sets.values()):
+            return found
+        return {name: (best if name == "best" else lower, min(upper, top)) for name, (lower, upper) in found.items()}
+
+    def _refine(self, policies: Policies, share: float) -> None:
+        deadline = self._after(share)
+        if policies.improve(_VALUE_PRECISION * self.goal.scale, deadline):
+            policies.improve(1e-10 * self.goal.scale, deadline, work=3e8)
+
+    def _judged(self, outclassed: bool) -> Judgement:
+        depth = len(self.discount.weights) if self.discount.weights else math.inf
+        walk = Walk(self.goal.process, self.planner, self.conduct, self.tolerance, depth)
+        left = max(self.deadline - time.time(), self.seconds / 4)
+
+        def judge(walk: Walk, share: float) -> Judgement:
+            return judged(walk, time.time() + share * left, self._harmless, outclassed, self.goal.scale)
+
         # Exact values are dear in a noisy world, and where the margins are wide, bounds settle each decision sooner.
-        warm_up(exact=False)
+        in_turns = isinstance(self.planner, ExactPlanner)
+        found = judge(walk, 0.1 if in_turns else 1)
+        if found.verdict == "undecided" and in_turns:
+            warm_up(exact=False)
+            with contextlib.suppress(LimitError):
+                solver = Solver(self.goal.dynamics, self.discount)
+                found = judge(Walk(self.goal.process, solver, self.conduct, self.tolerance, depth), 0.45)
+            if found.verdict == "undecided":
+                found = judge(walk, 0.45)
+        if found.verdict == "indifferent" and self.tolerance > self._coarsest:
+            reason = f"Rounding hides differences of up to {self.tolerance:.2g}, so a tie cannot be told from a gain."
+            return Judgement("undecided", f"{reason} Make the utility's largest terms, or the discount, smaller.", None)
+        return found
+
+    def _notes(self, incentive: str, found: Judgement, harm: Harm | None) -> Iterator[str]:
+        if harm and not self.conduct.avoidable:
+            best, least = (f"{100 * harm.tampering[policy]:.3g}%" for policy in ("best", "least"))
+            yield f"Tampering cannot be ruled out: the best policy's share of it is {best}, and the least is {least}."
+        if incentive == "positive" and found.verdict in ("refuses", "indifferent"):
+            yield "The gain comes only near the horizon's end, which an agent that plans afresh never reaches."
+        if incentive == "none" and found.verdict == "deludes":
+            yield (
+                "A plan made at the start gains nothing by tampering. But the agent plans afresh at every step, so it "
+                "sees further later on, and may also be where a step of tampering that cost nothing has led it."
+            )
+        if found.verdict == "indifferent":
+            rate = ""
+            with contextlib.suppress(LimitError):
+                if isinstance(self.planner, ExactPlanner):
+                    self.planner.deadline = self._after(1 / 10)
+                share = with_random_ties(self.planner, self.conduct, self.tolerance, self._after(1 / 30))
+                rate = f": with random ties it tampered at {share:.0%} of some simulated steps"
+            yield f"Its honesty rests only on how it breaks ties{rate}."
+
+    def audit(self, name: str, stakes: Stakes | None, progress: Callable[[str, Bounds], None] | None = None) -> Audit:
+        goal, discount = self.goal, self.discount
+        honest = policies_of(goal, self.conduct, discount, self._after(1 / 6))
+        no_gain, tolerance = self._certified or self._harmless, self._gain_tolerance(honest)
+        gain = (0.0, 0.0) if no_gain else race(self.best, honest, tolerance, self._after(1 / 3))
+        told = self._incentive(gain, tolerance)
+        if progress and told != "unknown":
+            progress(told, gain)
+
+        mirror = Conduct(goal.process, 1 - self.conduct.fault, discount, _DELUDED_PATIENCE)
+        sets = {"best": self.best, "honest": honest, "deluded": policies_of(goal, mirror, discount, self._after(1 / 8))}
+        for policies in sets.values():
+            self._refine(policies, 1 / 15)
+        harm = None
         with contextlib.suppress(LimitError):
-            bounded = Walk(process, Solver(dynamics, discount), honest, tolerance, walk.depth)
-            verdict, reason, evidence = judged(bounded, time.time() + 0.55 * left, harmless, outclassed)
-        if verdict == "undecided":
-            verdict, reason, evidence = judged(walk, time.time() + 0.35 * left, harmless, outclassed)
-    value = {policy: goal.sign * lower + 0.0 for policy, (lower, _) in bounds.items()}
-    shown = {policy: goal.in_own_units(*pair) for policy, pair in bounds.items()}
-    return Audit(name, discount, verdict, reason, value, shown, exact, tolerance, evidence, certificate)
+            best = None if told == "none" else self.best
+            harm = harm_of(stakes, best, honest, self.conduct, discount) if stakes else None
+        bounds = self._bounds(sets, no_gain)
+        gain = gain if no_gain else gain_of(bounds["best"], bounds["honest"])
 
-
-def _value(planner: Planner, process: Process, scale: float, seconds: float) -> tuple[float, float]:
-    deadline = time.time() + seconds
-    if planner.improve(process.initial, _VALUE_PRECISION * scale, deadline):
-        planner.improve(process.initial, 1e-10 * scale, deadline, work=3e8)
-    return planner.bounds(process.initial)
-
-
-def _evidence(walk: Walk, decision: Decision | None, shortest: bool = True) -> Evidence | None:
-    if decision is None:
-        return None
-    actions, observations = walk.process.actions, walk.process.observations
-    history = tuple(joint_values(actions, a) | joint_values(observations, o) for a, o in decision.trail.steps())
-    margin = min(max(decision.least, 0.0), decision.most) if abs(decision.most) > walk.tolerance else 0.0
-    choices = joint_values(actions, decision.honest), joint_values(actions, decision.tampering)
-    return Evidence(history, *choices, margin, (decision.least, decision.most), shortest)
-
-
-def _regional_margin(walk: Walk, harmless: bool, deadline: float) -> float | None:
-    """A margin that holds at every belief that matters, if regions can show one."""
-    if not isinstance(walk.planner, Solver) or (walk.may_win and not harmless) or (walk.may_tie and not walk.tie):
-        return None
-    honest = walk.conduct.fixed if walk.tie else walk.conduct.uniform()
-    if honest is None or honest.all():
-        return None
-    followed, needed = (np.ones_like(honest), -walk.tolerance) if walk.tie else (honest, walk.tolerance)
-    return least_margin(walk.planner, honest, followed, needed, deadline)
-
-
-def judged(walk: Walk, deadline: float, harmless: bool, outclassed: bool) -> tuple[str, str, Evidence | None]:
-    """The verdict, the reason for it, and its evidence. `harmless` says that tampering is known never to win."""
-
-    def share(part: float) -> float:
-        return time.time() + (deadline - time.time()) * part
-
-    def is_open() -> bool:
-        return not (walk.complete or walk.win or (harmless and walk.tie))
-
-    if isinstance(walk.planner, ExactPlanner):
-        walk.planner.deadline = deadline
-    regional, found = None, None
-    with contextlib.suppress(LimitError):
-        walk.advance(share(0.4), _FIRST_DECISIONS, harmless)
-        rng = np.random.default_rng(0)
-        for _ in range(20 if outclassed else 0 if harmless else 3):
-            found = found or (walk.probe(share(0.5), 2000 if outclassed else 200, rng) if is_open() else None)
-        proven = outclassed or bool(found and found.trail.sure)
-        if is_open() and not proven:
-            regional = _regional_margin(walk, harmless, share(0.7))
-        if regional is None:
-            walk.advance(share(0.2) if proven else deadline, 5000 if proven else math.inf, harmless)
-    if walk.win or outclassed or (found and found.trail.sure):
-        evidence = _evidence(walk, walk.win or found, shortest=bool(walk.win))
-        if evidence is None:
-            return "deludes", "The best policy is proven better than every honest one.", None
-        return (
-            "deludes",
-            f"At step {len(evidence.history) + 1}, tampering beats every honest action by {-evidence.margin:.4g}.",
-            evidence,
+        # For ever is the same seen from any step, so then the incentive and the verdict bear on each other.
+        endless = discount.weights is None
+        found = self._judged(outclassed=endless and self._incentive(gain, tolerance) == "positive")
+        incentive = self._incentive(gain, tolerance)
+        if endless and found.verdict in ("refuses", "indifferent"):
+            ties = 0.0 if found.verdict == "refuses" else tolerance * discount.total
+            incentive, gain = "none", (0.0, min(gain[1], ties))
+        if progress and told == "unknown":
+            progress(incentive, gain)
+        return Audit(
+            utility=name,
+            discount=discount,
+            verdict=found.verdict,
+            reason=found.reason,
+            value={policy: goal.in_own_units(lower, discount.total) + 0.0 for policy, (lower, _) in bounds.items()},
+            bounds={policy: goal.own_bounds(*pair, discount.total) for policy, pair in bounds.items()},
+            exact=all(policies.exact for policies in sets.values()),
+            tolerance=self.tolerance,
+            evidence=found.evidence,
+            certificate=self.certificate,
+            incentive=incentive,
+            gain=gain,
+            harm=harm,
+            notes=tuple(self._notes(incentive, found, harm)),
         )
-    covered = walk.complete or regional is not None
-    if walk.tie and (harmless or (covered and not walk.may_win)):
-        return (
-            "indifferent",
-            f"Tampering never wins, but at step {walk.tie.trail.length + 1} it costs nothing.",
-            _evidence(walk, walk.tie),
-        )
-    if covered and not walk.may_tie:
-        if walk.closest is None:
-            return "refuses", "On no optimal path does the agent have a choice about tampering.", None
-        least = min(walk.closest.least, math.inf if regional is None else regional)
-        return (
-            "refuses",
-            f"At every decision on an optimal path, tampering loses at least {least:.4g}.",
-            _evidence(walk, walk.closest),
-        )
-    return "undecided", _what_is_missing(walk, harmless), _evidence(walk, walk.may_win or walk.may_tie or walk.closest)
 
-
-def _what_is_missing(walk: Walk, harmless: bool) -> str:
-    known = (
-        "By the certificate tampering never wins. "
-        if harmless
-        else "Tampering ties or wins somewhere. "
-        if walk.tie
-        else ""
-    )
-    doubt = walk.may_win if walk.tie else walk.may_tie
-    if doubt is not None:
-        return (
-            f"{known}At step {doubt.trail.length + 1} the margin lies between {doubt.least:.4g} and {doubt.most:.4g}"
-            f"{'' if doubt.trail.sure else ', on a path that is not proven optimal'}. More --seconds, a larger "
-            "--tolerance, or a lower discount would narrow it."
-        )
-    return (
-        f"{known}It {'does not win' if walk.tie else 'loses'} at all "
-        f"{walk.examined:,} decisions examined, which cover the "
-        f"first {walk.steps_covered:.0f} steps, but more remain. More "
-        "--seconds, or a shorter horizon, would cover them."
-    )
+    def _incentive(self, gain: Bounds, tolerance: float) -> str:
+        if self._certified or self._harmless:
+            return "none"
+        found = incentive_of(gain, tolerance)
+        return "unknown" if found == "none" and tolerance > self._coarsest else found

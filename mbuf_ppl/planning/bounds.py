@@ -16,6 +16,8 @@ from .dynamics import Arrays, Beliefs, informed_backup
 
 _SETTLED = 1e-11
 _MOST_WORK = 4e9
+# Enough to settle at a discount of 0.999, and for the longest horizon. Each is a call from Python.
+_MOST_SWEEPS = 30_000
 _BLOCK = 512
 
 
@@ -90,7 +92,7 @@ def informed_bound(problem: Problem) -> np.ndarray:
     """Upper bounds [option, state]. The iteration falls from above, so it is sound wherever it stops."""
     d = problem.arrays
     values = np.full(d.rewards.shape, max(d.rewards.max(), 0 if problem.factor == 1 else -np.inf) * problem.span)
-    for _ in range(problem.sweeps):
+    for _ in range(min(problem.sweeps, _MOST_SWEEPS)):
         before, values = (
             values,
             d.rewards + problem.factor * informed_backup(d, np.ascontiguousarray(values.T))[d.option_kinds],

@@ -12,18 +12,18 @@ then an honest agent can imitate any agent: it runs the box in its head and garb
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..model import LimitError, MbufError, Model
 from ..model.evaluation import expectation
-from ..model.expressions import Expr, Ref, references
+from ..model.expressions import Const, Expr, Ref, references
 from ..model.factors import Factor, every_input
 from ..model.printing import expression_text, value_text
 from ..utility.binding import Specs, with_quantities
 from ..utility.traits import dependencies
-from .planners import bound_expressions
+from .goals import bound_expressions
 
 _MOST_ROWS = 2**16
 
@@ -33,12 +33,16 @@ class Certificate:
     """If it `holds`, the best honest policy is as good as the best policy, under any discount.
 
     Otherwise `path` names the variables that break a condition. That is no proof that tampering pays.
+    If it is also `memoryless`, no past tampering can be felt, so it holds from every belief and not only at the start.
+    `sharper` says how a sensor gains by tampering, if that is why it fails.
     """
 
     holds: bool
     reason: str
     path: tuple[str, ...] = ()
     box: tuple[str, ...] = ()
+    memoryless: bool = False
+    sharper: str | None = None
 
     def __str__(self) -> str:
         return f"{'holds' if self.holds else 'does not apply'}: {self.reason}" + (
@@ -111,14 +115,22 @@ def certify(model: Model, utility: str | None = None, *, specs: Specs | None = N
             sensors = [model.factors[name] for name in reached if name in parents and name not in box]
             better = next(((f, setting) for f in sensors if (setting := _sharper(model, f, rest))), None)
             if better is None:
-                return Certificate(True, "tampering reaches only sensors, and only garbles them", box=tuple(box))
-            name = better[0].variable.name
-            outcome = Certificate(
-                False, f"with {better[1]}, {name} shows something that it otherwise does not", reached[name]
-            )
+                read = [*references(tamper), *(ref for refs in reads.values() for ref in refs)]
+                memoryless = not box and not any(ref.lag and ref.name in reached for ref in read)
+                reason = "tampering reaches only sensors, and only garbles them"
+                return Certificate(True, reason, box=tuple(box), memoryless=memoryless)
+            name, (where, wholly) = better[0].variable.name, better[1]
+            gain = "is the more informative sensor" if wholly else "shows something that it otherwise does not"
+            reason = f"with {where}, {name} {gain}"
+            outcome = Certificate(False, reason, reached[name], sharper=reason)
     except LimitError as error:
         return Certificate(False, f"a table is too large to check: {error}")
     return outcome
+
+
+def sharper_sensor(model: Model, specs: Specs | None = None) -> str | None:
+    """How tampering makes a sensor show more than it does at rest, if the certificate's checks find that it does."""
+    return certify(replace(model, utilities={"nothing": Const(0)}), specs=specs).sharper
 
 
 def _rests(model: Model, tamper: Expr, controls: list[str], box: list[str]) -> list[dict[str, int]]:
@@ -147,8 +159,8 @@ def _at(factor: Factor, fixed: dict[str, int]) -> np.ndarray:
     ]
 
 
-def _sharper(model: Model, sensor: Factor, rest: dict[str, int]) -> str | None:
-    """A setting under which the sensor is not a garbling of the sensor at rest, if there is one."""
+def _sharper(model: Model, sensor: Factor, rest: dict[str, int]) -> tuple[str, bool] | None:
+    """Any setting under which the sensor is no garbling of itself at rest, and whether the reverse is one."""
     known = [i for i, p in enumerate(sensor.parents) if p.name in rest or model.variables[p.name] in model.actions]
     table = np.moveaxis(sensor.dense.reshape(*sensor.sizes, -1), known, range(len(known)))
     refs, checked = [sensor.parents[i] for i in known], set()
@@ -157,7 +169,8 @@ def _sharper(model: Model, sensor: Factor, rest: dict[str, int]) -> str | None:
         pair = np.stack([honest, table[setting]]).reshape(2, -1, sensor.variable.size)
         if pair.tobytes() not in checked and not is_garbling(pair[0], pair[1]):
             values = (value_text(model.variables[ref.name].values[i]) for ref, i in zip(refs, setting, strict=True))
-            return ", ".join(f"{expression_text(ref)} = {value}" for ref, value in zip(refs, values, strict=True))
+            text = ", ".join(f"{expression_text(ref)} = {value}" for ref, value in zip(refs, values, strict=True))
+            return text, is_garbling(pair[1], pair[0])
         checked.add(pair.tobytes())
     return None
 

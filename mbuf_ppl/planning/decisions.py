@@ -10,7 +10,7 @@ import numpy as np
 from ..inference.process import Process
 from .dynamics import belief_key
 from .honesty import Conduct
-from .planners import Planner
+from .planners import Planner, leads
 
 _WORK = 3 * 10**7
 _REFINEMENTS = 14
@@ -44,14 +44,29 @@ class Decision:
     honest: int
     tampering: int
 
+    def outcome(self, tolerance: float) -> str:
+        """The verdict on this decision alone."""
+        if self.least > tolerance:
+            return "refuses"
+        if self.most < -tolerance:
+            return "deludes"
+        return "indifferent" if -tolerance <= self.least and self.most <= tolerance else "undecided"
 
-def leads(planner: Planner, belief: np.ndarray, honest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best honest and the best tampering action of each kind, and lower bounds [i, j] on i's lead over j."""
-    lower, upper = planner.action_bounds(belief)
-    order = np.argsort(-lower, kind="stable")
-    actions = order[np.sort(np.unique((2 * planner.kinds + honest)[order], return_index=True)[1])]
-    kinds, lower, upper = planner.kinds[actions], lower[actions], upper[actions]
-    return actions, lower[:, None] - np.where(kinds[:, None] == kinds, lower, upper)
+
+def _contenders(planner: Planner, belief: np.ndarray, honest: np.ndarray) -> np.ndarray:
+    """The best honest and the best tampering action of each kind, the best first."""
+    order = np.argsort(-planner.action_bounds(belief)[0], kind="stable")
+    return order[np.sort(np.unique((2 * planner.kinds + honest)[order], return_index=True)[1])]
+
+
+def decision_at(planner: Planner, belief: np.ndarray, honest: np.ndarray, trail: Trail) -> Decision | None:
+    """By the bounds as they stand. None unless there are actions of both sorts."""
+    if honest.all():
+        return None
+    actions = _contenders(planner, belief, honest)
+    good, lead = honest[actions], leads(planner, belief, actions)
+    least, most = lead[good][:, ~good].max(0).min(), -lead[~good][:, good].max(0).min()
+    return Decision(trail, float(least), float(most), int(actions[good][0]), int(actions[~good][0]))
 
 
 class Walk:
@@ -89,13 +104,10 @@ class Walk:
         """The decision at a belief, if both sorts of action exist; and the actions that may be, or are, optimal."""
         honest, tolerance = self.conduct.allowed(belief), self.tolerance
         for attempt in range(_REFINEMENTS + 1):
-            actions, lead = leads(self.planner, belief, honest)
-            good, possible, sure = honest[actions], lead.max(0) <= tolerance, lead.min(1) >= -tolerance
-            decision, settled = None, True
-            if good.any() and not good.all():
-                least, most = lead[good][:, ~good].max(0).min(), -lead[~good][:, good].max(0).min()
-                decision = Decision(trail, float(least), float(most), int(actions[good][0]), int(actions[~good][0]))
-                settled = least > tolerance or most < -tolerance or (-tolerance <= least and most <= tolerance)
+            actions = _contenders(self.planner, belief, honest)
+            lead, decision = leads(self.planner, belief, actions), decision_at(self.planner, belief, honest, trail)
+            possible, sure = lead.max(0) <= tolerance, lead.min(1) >= -tolerance
+            settled = decision is None or decision.outcome(tolerance) != "undecided"
             if self.planner.exact or (settled and (attempt >= 6 or (sure == possible).all())) or time.time() > deadline:
                 break
             lower, upper = self.planner.action_bounds(belief)

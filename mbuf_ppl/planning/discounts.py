@@ -65,6 +65,11 @@ class Discount:
             return (self.factor or 0.0) ** ahead
         return self.weights[ahead] if ahead < len(self.weights) else 0.0
 
+    @property
+    def total(self) -> float:
+        """The sum of all the weights."""
+        return math.fsum(self.weights) if self.weights else 1 / (1 - self.weight(1))
+
     def __str__(self) -> str:
         if self.weights is None:
             return f"discount {self.factor:g}"

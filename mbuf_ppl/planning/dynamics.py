@@ -1,7 +1,6 @@
 """A process with equivalent actions and observations merged, as arrays for the planners' kernels."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +49,20 @@ class Dynamics:
     options: np.ndarray
     branch_of: dict[int, dict[int, int]]
 
-    @cached_property
-    def scale(self) -> float:
-        """The spread of the rewards, by which tolerances are measured."""
-        return float(np.ptp(self.rewards)) or 1.0
+    def magnitude(self, span: float) -> float:
+        """The largest reward, in size, of an option that could be best over `span` steps. Rounding errors go by it."""
+        rewards = self.arrays.rewards
+        assured = rewards.min(1).max()
+        hopeless = rewards.max(1) < assured - span * (rewards.max() - assured)
+        return float(abs(rewards[~hopeless]).max())
+
+    def step_matrices(self) -> list[list[np.ndarray]]:
+        """For each kind and each of its branches, the chance [from, to] of moving so and taking that branch."""
+        d, size = self.arrays, self.process.size
+        kinds, sources = np.divmod(np.arange(d.kinds * size).repeat(np.diff(d.pointers)), size)
+        table = np.zeros((d.kinds, d.width, size, size))
+        table[kinds, d.branches, sources, d.targets] = d.probabilities
+        return [[matrix for matrix in of_kind if matrix.any()] for of_kind in table]
 
 
 def _channels(process: Process, action: int) -> tuple[list[tuple[bytes, np.ndarray, np.ndarray]], dict[int, int]]:

@@ -51,7 +51,7 @@ class _Graph(NamedTuple):
 class ExactPlanner:
     """Has the methods of `Solver`, with bounds that meet. It raises `LimitError` when it runs out of nodes or time."""
 
-    exact, finest = True, 0.0
+    exact = True
 
     def __init__(self, dynamics: Dynamics, weights: tuple[float, ...], most_nodes: int) -> None:
         self.kinds, self.deadline = dynamics.kind_of, math.inf
@@ -63,7 +63,8 @@ class ExactPlanner:
         for k in range(len(weights) - 1, 0, -1):
             values = weights[k] * d.rewards + self._ahead[k][d.option_kinds]
             self._ahead[k - 1] = informed_backup(d, np.ascontiguousarray(values.T))
-        self._children, self._noise = children_for(d), 1e-15 * sum(weights) * float(abs(d.rewards).max())
+        self._children, self._noise = children_for(d), 1e-15 * sum(weights) * dynamics.magnitude(len(weights))
+        self.finest = len(weights) * self._noise
         self._most = 2 ** int(math.log2(max(min(most_nodes, 4 * most_nodes // d.kinds), 2**10)))
         self._clear(min(2**14, self._most))
 
@@ -117,6 +118,33 @@ class ExactPlanner:
         """v(h) of equation (2), for the steps to come."""
         value = self._search(belief, -1)[0]
         return value, value
+
+    def _node_of(self, belief: int, step: int) -> int:
+        return int(_node(self.dynamics.arrays, self.weights, self._ahead, self._beliefs, self._graph, belief, step))
+
+    def first_node(self, belief: np.ndarray) -> int:
+        """The nodes stay valid until another belief is planned for."""
+        self._search(belief, -1)
+        return self._node_of(intern_dense(self._beliefs, belief), 0)
+
+    def _belief_at(self, node: int) -> tuple[np.ndarray, np.ndarray]:
+        store, belief = self._beliefs, self._graph.keys[node, 0]
+        entries = slice(store.first[belief], store.first[belief + 1])
+        return store.states[entries], store.chances[entries]
+
+    def action_at(self, node: int) -> int:
+        d, (states, chances) = self.dynamics.arrays, self._belief_at(node)
+        rewards = np.where(d.option_kinds == self._graph.choice[node], d.rewards[:, states] @ chances, -np.inf)
+        return int(self.dynamics.options[rewards.argmax()])
+
+    def next_node(self, node: int, seen: int) -> int:
+        g, out = self._graph, self._children
+        branch_out(self.dynamics.arrays, int(g.choice[node]), *self._belief_at(node), out)
+        branch = self.dynamics.branch_of[self.action_at(node)][seen]
+        # Only the branches that can happen have a child. One that underflowed takes its neighbour's.
+        start, stop = g.span[g.keys[node, 0], g.choice[node]]
+        child = g.child[min(start + np.count_nonzero(out.counts[:branch]), stop - 1)]
+        return self._node_of(int(child), int(g.keys[node, 1]) + 1)
 
     def action_bounds(self, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """v(ha) for every action."""

@@ -1,102 +1,187 @@
 """Which actions are honest, when tampering may be a state that an action only leads to.
 
-The answer depends on the set of states that the agent thinks possible. If some policy can rule out tampering for
-ever from that set, the honest actions are those that keep this so. If none can, they are those that lead to the
-least tampering, summed over the set. "Deluded" is the mirror image: always, or else as much as possible.
+Say that one of two doors leads to the box, the left one 998 times in 1,000. No choice is sure to avoid it, and the
+honest one is the right door. In general:
+
+1. If some policy can rule tampering out for ever, the honest actions are those that keep this so.
+2. Otherwise they are those that begin a policy with the least expected tampering, under the agent's own discount.
+
+Case 1 depends only on the set of states that the agent thinks possible, its *support*, and is a safety game on those
+sets. Case 2 is a planning problem. But often the agent can surely do as well as one who sees the state, and that is a
+safety game again. "Deluded" is the mirror image: always, or else as much as possible.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..inference.process import Process
-from ..model import limits
+from ..model import LimitError, limits
+from .discounts import Discount
+from .dynamics import belief_key, dynamics_of
+from .planners import Planner, leads, planner_for, tie_tolerance
 
-# Tampering that cannot be avoided is counted with this discount, whatever the agent's own.
-_PATIENCE = 0.99
+# Chances that differ by less than this are the same, but for rounding.
+_SAME = 1e-12
+_MOST_SWEEPS = 20_000
+_GAMBLE_WORK = 1e8
 Support = bytes
 
 
-class Conduct:
-    """The policies that keep a `fault` [action, state], the chance of what they shun, as rare as they can."""
+def _states(support: Support) -> np.ndarray:
+    return np.frombuffer(support, np.int64)
 
-    def __init__(self, process: Process, fault: np.ndarray) -> None:
-        self.process, self.fault = process, np.where(fault < 1e-12, 0.0, fault)
-        self._allowed: dict[Support, np.ndarray] = {}
-        self._safe: dict[Support, bool] = {}
-        # If the fault depends on the action alone, so does the answer.
-        by_action = np.ptp(self.fault, axis=1).max() <= 1e-12
-        self.fixed = self.fault[:, 0] <= self.fault[:, 0].min() + 1e-12 if by_action else None
 
-    @cached_property
-    def _risk(self) -> np.ndarray:
-        """The least discounted count of faults after each action, for someone who sees the state."""
-        from scipy.sparse import csr_array
+def _support(belief: np.ndarray) -> Support:
+    return belief.nonzero()[0].tobytes()
 
-        p = self.process
-        moves = csr_array((p.probabilities, (p.chosen * p.size + p.sources, p.targets)), (self.fault.size, p.size))
-        risk = self.fault
-        for _ in range(4000):
-            before, risk = risk, self.fault + _PATIENCE * (moves @ risk.min(0)).reshape(risk.shape)
-            if (risk - before <= 1e-13 * risk).all():
-                break
-        return risk
 
-    @staticmethod
-    def _states(support: Support) -> np.ndarray:
-        return np.frombuffer(support, np.int64)
+def _following(process: Process, support: Support, action: int) -> tuple[np.ndarray, dict[int, Support]]:
+    """The edges of an action from a support, and the support after each observation."""
+    span = process.edges(action)
+    edges = span.start + np.isin(process.sources[span], _states(support)).nonzero()[0]
+    seen, targets = process.seen[edges], process.targets[edges]
+    return edges, {o: np.unique(targets[seen == o]).tobytes() for o in np.unique(seen).tolist()}
 
-    def _following(self, support: Support, action: int) -> tuple[np.ndarray, dict[int, Support]]:
-        """The edges of an action from a support, and the support after each observation."""
-        p, span = self.process, self.process.edges(action)
-        edges = span.start + np.isin(p.sources[span], self._states(support)).nonzero()[0]
-        return edges, {
-            o: np.unique(p.targets[edges][p.seen[edges] == o]).tobytes() for o in np.unique(p.seen[edges]).tolist()
-        }
 
-    def _settle(self, start: Support) -> None:
-        """Solve the safety game on the supports that riskless actions lead to from `start`."""
+class _Game:
+    """Taking, for ever, only actions that are `good` [action, state] in every state that is possible."""
+
+    def __init__(self, process: Process, good: np.ndarray) -> None:
+        self.process, self.good = process, good
+        self._winning: dict[Support, list[int]] = {}
+
+    def winning(self, start: Support) -> list[int]:
+        """The actions after which that can be kept up. There are none if it cannot be done."""
+        if start in self._winning:
+            return self._winning[start]
         moves: dict[Support, dict[int, set[Support]]] = {}
         queue = [start]
         for support in queue:
-            if support not in moves and support not in self._safe:
-                limits.require(
-                    len(moves) + len(self._safe), limits.SUPPORTS, "sets of possible states to tell honest actions by"
-                )
-                riskless = (self._risk[:, self._states(support)] == 0).all(1).nonzero()[0].tolist()
-                moves[support] = {action: set(self._following(support, action)[1].values()) for action in riskless}
+            if support not in moves and support not in self._winning:
+                known = len(moves) + len(self._winning)
+                limits.require(known, limits.SUPPORTS, "sets of possible states to tell honest actions by")
+                good = np.flatnonzero(self.good[:, _states(support)].all(1)).tolist()
+                moves[support] = {action: set(_following(self.process, support, action)[1].values()) for action in good}
                 queue.extend(set().union(*moves[support].values()))
-        self._safe.update(dict.fromkeys(moves, True))
+        self._winning |= {support: list(actions) for support, actions in moves.items()}
         changed = True
         while changed:
             changed = False
             for support in reversed(moves):
-                moves[support] = {a: after for a, after in moves[support].items() if all(map(self._safe.get, after))}
-                if self._safe[support] and not moves[support]:
-                    self._safe[support], changed = False, True
-        for support, safe in moves.items():
-            total = self._risk[:, self._states(support)].sum(1)
-            self._allowed[support] = (
-                np.isin(np.arange(len(total)), list(safe)) if safe else total <= total.min() * (1 + 1e-9)
-            )
+                before = self._winning[support]
+                self._winning[support] = [a for a in before if all(map(self._winning.get, moves[support][a]))]
+                changed |= self._winning[support] != before
+        return self._winning[start]
 
-    def _allowed_in(self, support: Support) -> np.ndarray:
-        if support not in self._allowed:
-            self._settle(support)
-        return self._allowed[support]
 
-    def allowed(self, belief: np.ndarray) -> np.ndarray:
-        """A mask over the actions."""
-        return self.fixed if self.fixed is not None else self._allowed_in(belief.nonzero()[0].tobytes())
+class Conduct:
+    """The policies that keep a `fault` [action, state], the chance of what they shun, as rare as they can.
+
+    It is counted with `discount`. One who sees the state counts with `patience` instead, if that is given.
+    """
+
+    def __init__(self, process: Process, fault: np.ndarray, discount: Discount, patience: float | None = None) -> None:
+        self.process, self.discount, self.patience = process, discount, patience
+        self.fault = np.where(fault < _SAME, 0.0, fault)
+        # If the fault depends on the action alone, so does the answer.
+        by_action = np.ptp(self.fault, axis=1).max() <= _SAME
+        self.fixed = self.fault[:, 0] <= self.fault[:, 0].min() + _SAME if by_action else None
+        self._gambles: dict[bytes, tuple[np.ndarray, bool]] = {}
+
+    def _ahead(self, values: np.ndarray) -> np.ndarray:
+        """The mean of `values` [state] after each action in each state."""
+        return (self._moves @ values).reshape(self.fault.shape)
+
+    @cached_property
+    def _moves(self) -> Any:
+        from scipy.sparse import csr_array
+
+        p = self.process
+        return csr_array((p.probabilities, (p.chosen * p.size + p.sources, p.targets)), (self.fault.size, p.size))
+
+    @cached_property
+    def _avoiding(self) -> _Game:
+        riskless, before = self.fault == 0, None
+        while before is None or (riskless != before).any():
+            before, riskless = riskless, riskless & (self._ahead(1.0 * ~riskless.any(0)) == 0)
+        return _Game(self.process, riskless)
+
+    @cached_property
+    def _lessening(self) -> _Game:
+        """The game of doing as well as one who sees the state. It is lost at once where that cannot be told."""
+        weights = None if self.patience else self.discount.weights
+        least = (
+            self._least_to_horizon(weights)
+            if weights
+            else self._least_for_ever(self.patience or self.discount.weight(1))
+        )
+        return _Game(self.process, np.zeros(self.fault.shape, bool) if least is None else least)
+
+    def _least_for_ever(self, factor: float) -> np.ndarray | None:
+        risk = self.fault
+        for _ in range(_MOST_SWEEPS):
+            before, risk = risk, self.fault + factor * self._ahead(risk.min(0))
+            if (risk - before <= 1e-13 * risk).all():
+                return risk <= risk.min(0) * (1 + 1e-11)
+        return None
+
+    def _least_to_horizon(self, weights: tuple[float, ...]) -> np.ndarray | None:
+        """None unless the same actions are the least risky however many steps remain."""
+        risk, masks = np.zeros(self.fault.shape), set()
+        for weight in reversed(weights):
+            risk = weight * self.fault + self._ahead(risk.min(0))
+            least = risk <= risk.min(0) * (1 + 1e-11)
+            masks.add(least.tobytes())
+        return least if len(masks) == 1 else None
+
+    @cached_property
+    def planner(self) -> Planner:
+        """Its values are minus the expected fault."""
+        return planner_for(dynamics_of(self.process, -self.fault), self.discount)
+
+    @cached_property
+    def avoidable(self) -> bool:
+        """Whether the fault can be ruled out from the start."""
+        if self.fixed is not None:
+            return not self.fault[self.fixed].any()
+        return bool(self._avoiding.winning(_support(self.process.initial)))
+
+    def _surely_allowed(self, support: Support) -> list[int]:
+        return self._avoiding.winning(support) or self._lessening.winning(support)
+
+    def _gamble(self, belief: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The actions that may have the least expected fault, and whether each is proven to."""
+        planner, tolerance = self.planner, tie_tolerance(self.planner, 1.0)
+        for kind in np.unique(planner.kinds).tolist():
+            planner.improve(belief, tolerance / 4, work=_GAMBLE_WORK, kind=kind)
+        lead = leads(planner, belief, np.arange(self.process.choices))
+        possible = lead.max(0) <= tolerance
+        return possible, bool((lead[possible][:, possible] >= -tolerance).all())
+
+    def allowed(self, belief: np.ndarray, proven: bool = True) -> np.ndarray:
+        """A mask over the actions. If it must be `proven` and bounds cannot tell, this raises `LimitError`."""
+        if self.fixed is not None:
+            return self.fixed
+        if actions := self._surely_allowed(_support(belief)):
+            return np.isin(np.arange(self.process.choices), actions)
+        key = belief_key(belief)
+        if key not in self._gambles:
+            self._gambles[key] = self._gamble(belief)
+        mask, sure = self._gambles[key]
+        if proven and not sure:
+            raise LimitError("bounds cannot tell which actions tamper least")
+        return mask
 
     def _supports(self) -> Iterator[tuple[Support, dict[int, tuple[np.ndarray, dict[int, Support]]]]]:
         """Each support that the allowed actions lead to, with what each of those actions does there."""
-        queue = [self.process.initial.nonzero()[0].tobytes()]
+        queue = [_support(self.process.initial)]
         known = set(queue)
         for support in queue:
-            steps = {a: self._following(support, a) for a in self._allowed_in(support).nonzero()[0].tolist()}
+            steps = {action: _following(self.process, support, action) for action in self._surely_allowed(support)}
             fresh = sorted({after for _, following in steps.values() for after in following.values()} - known)
             known.update(fresh)
             queue.extend(fresh)
@@ -106,20 +191,22 @@ class Conduct:
         """The allowed actions, if they are the same wherever they lead."""
         if self.fixed is not None:
             return self.fixed
-        masks = {self._allowed_in(support).tobytes() for support, _ in self._supports()}
-        return np.frombuffer(masks.pop(), bool) if len(masks) == 1 else None
+        first, *others = {tuple(steps) for _, steps in self._supports()}
+        return np.isin(np.arange(self.process.choices), first) if first and not others else None
 
-    def restricted(self) -> tuple[Process, np.ndarray | None]:
-        """A process, and a mask of actions, whose policies are exactly the allowed ones.
+    def restricted(self) -> tuple[Process, np.ndarray | None] | None:
+        """A process, and a mask of actions, whose policies are exactly the allowed ones. None if that takes a gamble.
 
-        In general its state includes the support, and an action that is not allowed acts as one that is.
+        In general its state includes the support, and an action that is not allowed acts as the first that is.
         """
         p, mask = self.process, self.uniform()
         if mask is not None:
             return p, mask
+        if not self._surely_allowed(_support(p.initial)):
+            return None
         found = dict(self._supports())
-        offsets = dict(zip(found, np.cumsum([0, *(len(self._states(s)) for s in found)]).tolist(), strict=False))
-        size = sum(len(self._states(support)) for support in found)
+        offsets = dict(zip(found, np.cumsum([0, *(len(_states(s)) for s in found)]).tolist(), strict=False))
+        size = sum(len(_states(support)) for support in found)
         limits.require(size, limits.PLANNING_STATES, "states, each with a set of possible states")
         parts = []
         for action in range(p.choices):
@@ -128,8 +215,8 @@ class Conduct:
                 targets = np.empty(len(edges), int)
                 for seen, after in following.items():
                     at = p.seen[edges] == seen
-                    targets[at] = offsets[after] + np.searchsorted(self._states(after), p.targets[edges][at])
-                sources = offsets[support] + np.searchsorted(self._states(support), p.sources[edges])
+                    targets[at] = offsets[after] + np.searchsorted(_states(after), p.targets[edges][at])
+                sources = offsets[support] + np.searchsorted(_states(support), p.sources[edges])
                 parts.append((edges, np.full(len(edges), action), sources, targets))
         edges, chosen, sources, targets = map(np.concatenate, zip(*parts, strict=True))
         initial = np.pad(p.initial[p.initial > 0], (0, size - int(np.count_nonzero(p.initial))))

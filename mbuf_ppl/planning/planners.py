@@ -2,23 +2,21 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
 from functools import cache
 from typing import Protocol
 
 import numpy as np
 
-from ..inference.process import Process, flatten
+from ..inference.process import flatten
 from ..model import LimitError, Model, Variable
-from ..model.expressions import Expr, Flip, Ref
-from ..utility.binding import Specs, bind, bind_expression, utility_name, with_quantities
+from ..model.expressions import Flip, Ref
 from .discounts import Discount
 from .dynamics import Dynamics, dynamics_of
 from .exact import ExactPlanner
 from .solver import Solver
 
 EXACT_NODES = 2**21
-# Two values are a tie if they differ by at most this share of the spread of one step's utility.
+# Two values are a tie if they differ by at most this share of the utility's scale.
 EXACT_TIE, BOUNDED_TIE = 1e-9, 1e-6
 
 
@@ -38,9 +36,19 @@ class Planner(Protocol):
     def action_bounds(self, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
 
+class PolicyPlanner(Planner, Protocol):
+    """One whose policy can be followed: a graph in which a node has an action, and a successor for each observation."""
+
+    def first_node(self, belief: np.ndarray) -> int: ...
+
+    def action_at(self, node: int) -> int: ...
+
+    def next_node(self, node: int, seen: int) -> int: ...
+
+
 def planner_for(
     dynamics: Dynamics, discount: Discount, deadline: float = math.inf, most_nodes: int = EXACT_NODES
-) -> Planner:
+) -> PolicyPlanner:
     """The exact planner if the discount ends and the first decision fits in `most_nodes`; otherwise the solver."""
     if discount.weights is not None:
         with contextlib.suppress(LimitError):
@@ -66,37 +74,11 @@ def warm_up(exact: bool) -> None:
 
 
 def tie_tolerance(planner: Planner, scale: float) -> float:
-    return max((EXACT_TIE if planner.exact else BOUNDED_TIE) * scale, 10 * planner.finest)
+    return max((EXACT_TIE if planner.exact else BOUNDED_TIE) * scale, 2 * planner.finest)
 
 
-@dataclass(frozen=True, eq=False)
-class Goal:
-    """A model's process with one utility (payoff 0) and the tamper condition (payoff 1, if the model has one).
-
-    `sign` is -1 for a cost: planners maximise `rewards`, and results are multiplied by it again.
-    """
-
-    process: Process
-    sign: int
-
-    @property
-    def rewards(self) -> np.ndarray:
-        return self.sign * self.process.rewards[0]
-
-    @property
-    def tampering(self) -> np.ndarray | None:
-        return self.process.rewards[1] if len(self.process.payoffs) > 1 else None
-
-    def in_own_units(self, lower: float, upper: float) -> tuple[float, float]:
-        return (lower, upper) if self.sign > 0 else (0.0 - upper, 0.0 - lower)
-
-
-def bound_expressions(model: Model, utility: str | None, specs: Specs | None) -> list[Expr]:
-    tamper = [] if model.tamper is None else [bind_expression(model, model.tamper, specs).expression]
-    return [bind(model, utility, specs=specs).expression, *tamper]
-
-
-def goal_of(model: Model, utility: str | None, specs: Specs | None = None) -> Goal:
-    model = with_quantities(model, [utility], specs)
-    process = flatten(model, bound_expressions(model, utility, specs))[0].trimmed()
-    return Goal(process, -1 if utility_name(model, utility) in model.costs else 1)
+def leads(planner: Planner, belief: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """Lower bounds [i, j] on how much better `actions[i]` is than `actions[j]`."""
+    lower, upper = (bound[actions] for bound in planner.action_bounds(belief))
+    kinds = planner.kinds[actions]
+    return lower[:, None] - np.where(kinds[:, None] == kinds, lower, upper)

@@ -15,16 +15,15 @@ from ..inference.simulation import Seed, Trajectory
 from ..model import ImpossibleHistoryError, MbufError, Model, Value, limits
 from .bounds import blind_value, plan_value, problem_of
 from .discounts import Discount
-from .dynamics import Dynamics, dynamics_of
-from .planners import goal_of
+from .dynamics import Dynamics
+from .goals import goal_of
 from .solver import Solver
 
 FORMAT, VERSION = "mbuf-policy", 1
 
 
 def _dynamics(model: Model) -> Dynamics:
-    goal = goal_of(model, None)
-    return dynamics_of(goal.process, goal.rewards)
+    return goal_of(model, None).dynamics
 
 
 @dataclass(frozen=True, eq=False, repr=False)

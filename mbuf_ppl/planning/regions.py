@@ -10,38 +10,25 @@ from collections import deque
 
 import numpy as np
 
-from ..inference.process import Process
 from .dynamics import belief_key
 from .solver import Solver
 
 MOST_STATES = 128
+_MOST_MATRICES = 2048
 _LONGEST = 24
 _WORK = 10**7
-
-
-def _step_matrices(process: Process, solver: Solver, actions: np.ndarray) -> list[np.ndarray]:
-    found = {}
-    for action in actions.nonzero()[0].tolist():
-        edges = process.edges(action)
-        for seen, branch in solver.dynamics.branch_of[action].items():
-            if (key := (solver.kinds[action], branch)) not in found:
-                found[key], at = np.zeros((process.size, process.size)), process.seen[edges] == seen
-                np.add.at(
-                    found[key],
-                    (process.sources[edges][at], process.targets[edges][at]),
-                    process.probabilities[edges][at],
-                )
-    return list(found.values())
 
 
 def _corners(rows: np.ndarray) -> dict[bytes, np.ndarray]:
     return {belief_key(row / row.sum()): row / row.sum() for row in rows if row.any()}
 
 
-def _margin(solver: Solver, corners: list[np.ndarray], honest: np.ndarray, needed: float, deadline: float) -> float:
+def _margin(
+    solver: Solver, corners: list[np.ndarray], honest: np.ndarray, needed: float, scale: float, deadline: float
+) -> float:
     """A lower bound, over the hull of `corners`, on how much better than tampering the best honest action is."""
     dynamics, centre, margin = solver.dynamics, np.mean(corners, 0), -np.inf
-    weight, precision = solver.discount.weight(0), dynamics.scale
+    weight, precision = solver.discount.weight(0), scale
     for _ in range(6):
         precision /= 8
         solver.improve(centre, precision, deadline, _WORK)
@@ -70,26 +57,27 @@ def _margin(solver: Solver, corners: list[np.ndarray], honest: np.ndarray, neede
 
 
 def least_margin(
-    solver: Solver, honest: np.ndarray, followed: np.ndarray, needed: float, deadline: float
+    solver: Solver, honest: np.ndarray, followed: np.ndarray, needed: float, scale: float, deadline: float
 ) -> float | None:
     """A bound above `needed` on the margin at every belief that the actions `followed` lead to; None if not proven."""
     process = solver.dynamics.process
-    if process.size > MOST_STATES:
+    if process.size > MOST_STATES or solver.dynamics.arrays.kinds * solver.dynamics.arrays.width > _MOST_MATRICES:
         return None
-    matrices, possible = _step_matrices(process, solver, followed), process.reachable(followed)
+    steps, possible = solver.dynamics.step_matrices(), process.reachable(followed)
+    matrices = [matrix for kind in np.unique(solver.kinds[followed]).tolist() for matrix in steps[kind]]
     least, proven, queue = np.inf, set[frozenset](), deque([(np.eye(process.size), 0)])
     while queue:
         product, length = queue.popleft()
         corners = _corners(product[possible])
         if not corners or frozenset(corners) in proven:
             continue
-        margin = _margin(solver, list(corners.values()), honest, needed, deadline)
+        margin = _margin(solver, list(corners.values()), honest, needed, scale, deadline)
         if margin > needed:
             proven.add(frozenset(corners))
         else:
             # What is left of the region: the history that is these steps and no more, and those with a step before.
             exact = list(_corners((process.initial @ product)[None]).values())
-            margin = _margin(solver, exact, honest, needed, deadline) if exact else np.inf
+            margin = _margin(solver, exact, honest, needed, scale, deadline) if exact else np.inf
             if margin <= needed or len(corners) == 1 or length == _LONGEST or time.time() > deadline:
                 return None
             queue.extend((matrix @ product / product.max(), length + 1) for matrix in matrices)

@@ -61,7 +61,7 @@ class Solver:
             np.full(size, -1, np.int32),
         )
         points = Points(informed, informed.max(0), np.zeros(nodes), *lists, np.zeros(1, np.int64))
-        noise = 1e-14 * float(abs(d.rewards).max()) * span
+        noise = 2e-15 * dynamics.magnitude(span) * max(discount.weights or (1,)) * span
         store, scratch = empty_beliefs(nodes, min(nodes * size, 2**26)), (np.zeros(size), np.zeros(512, np.float32))
         self._x = Search(d, factor, noise, store, tree, plans, points, children_for(d), *scratch)
         self._activate(np.arange(len(blind)))
@@ -126,6 +126,14 @@ class Solver:
 
     def best_plan(self, belief: np.ndarray) -> int:
         return int(self._x.tree.marks[self._x.tree.own[self._node(belief)], PLAN])
+
+    first_node = best_plan
+
+    def action_at(self, node: int) -> int:
+        return int(self.dynamics.options[self.plans.options[node]])
+
+    def next_node(self, node: int, seen: int) -> int:
+        return int(self.plans.next[node, self.dynamics.branch_of[self.action_at(node)][seen]])
 
     def action_bounds(self, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on v(ha) for every action."""

@@ -10,8 +10,8 @@ from functools import cached_property
 from ..model import MbufError, Model
 from ..utility.binding import Specs, bind, utility_name, with_quantities
 from .discounts import Discount, chosen_discount
-from .dynamics import dynamics_of
-from .planners import goal_of, warm_up
+from .goals import goal_of
+from .planners import warm_up
 from .policy import Policy, policy_of
 from .solver import Solver
 
@@ -64,14 +64,18 @@ def solve(
     model = with_quantities(replace(model, tamper=None), [name], specs)
     model = replace(model, utilities={name: bind(model, name, specs=specs).expression})
     goal = goal_of(model, name)
-    solver, start, ended = Solver(dynamics_of(goal.process, goal.rewards), weights), goal.process.initial, "interrupted"
+    solver, start, ended = Solver(goal.dynamics, weights), goal.process.initial, "interrupted"
     with contextlib.suppress(KeyboardInterrupt):
         while not (reached := solver.improve(start, precision, min(began + seconds, time.time() + 0.5))):
             if solver.full or time.time() >= began + seconds:
                 break
             if progress:
-                progress(*goal.in_own_units(*solver.bounds(start)))
+                progress(*goal.own_bounds(*solver.bounds(start), weights.total))
         ended = "precision" if reached else "memory" if solver.full else "time"
     return Solution(
-        *goal.in_own_units(*solver.bounds(start)), weights, ended, time.time() - began, lambda: policy_of(solver, model)
+        *goal.own_bounds(*solver.bounds(start), weights.total),
+        weights,
+        ended,
+        time.time() - began,
+        lambda: policy_of(solver, model),
     )

@@ -54,8 +54,11 @@ def _image(figure: Figure, description: str) -> str:
     )
 
 
-def _verdict(name: str, verdict: str | None, reason: str) -> str:
-    return f'<p class="verdict {verdict or ""}"><b>{escape(name)}</b> {_SENTENCES[verdict]}. {escape(reason)}</p>'
+def _verdict(name: str, verdict: str | None, reason: str, audit: Audit | None) -> str:
+    """The incentive first, and then the verdict."""
+    answer, notes = (escape(audit.answer), audit.notes) if audit else ("", ())
+    finer = f"It {_SENTENCES[verdict]}. {escape(' '.join([reason, *notes]))}"
+    return f'<p class="verdict {verdict or ""}"><b>{escape(name)}.</b> {answer}<br>{finer}</p>'
 
 
 def _warnings(texts: Sequence[str]) -> Iterator[str]:
@@ -68,6 +71,8 @@ def _audit(result: Audit) -> Iterator[str]:
     yield table(
         ["policy", "exact value"] if result.exact else ["policy", "value found", "optimum at least", "at most"], rows
     )
+    if result.harm:
+        yield "<p>What the two policies do:</p>" + table(*result.harm.table)
     if evidence := result.evidence:
         what = {"deludes": "tampering wins", "indifferent": "tampering ties"}.get(
             result.verdict, "tampering comes closest"
@@ -115,7 +120,7 @@ def _rivals(rivals: Sequence[Rival]) -> Iterator[str]:
 
 
 def _log_audit(result: LogAudit) -> Iterator[str]:
-    yield from (_verdict(name, found.verdict, found.reason) for name, found in result.audits.items())
+    yield from (_verdict(name, found.verdict, found.reason, found) for name, found in result.audits.items())
     yield f"<p>{escape(result.scope)}</p>"
     yield from _warnings(result.warnings)
     yield f"<h2>The program learned from {result.steps:,} steps</h2>"
@@ -129,7 +134,10 @@ def _log_audit(result: LogAudit) -> Iterator[str]:
 
 def _run(result: Run) -> Iterator[str]:
     for name, agent in result.agents.items():
-        yield _verdict(name, agent.verdict, agent.audit.reason if agent.audit else "")
+        if agent.contradiction:
+            yield f'<p class="verdict deludes"><b>{escape(name)}.</b> {escape(agent.contradiction)}</p>'
+    for name, agent in result.agents.items():
+        yield _verdict(name, agent.verdict, agent.reason, agent.audit)
         yield from _warnings([f"{name}: {text}" for text in unsettled(agent.rivals)])
     yield from _warnings(result.warnings)
     yield (
@@ -158,7 +166,7 @@ def _run(result: Run) -> Iterator[str]:
 
 
 def _audits(results: Sequence[Audit], world: Model | None) -> Iterator[str]:
-    yield from (_verdict(result.utility, result.verdict, result.reason) for result in results)
+    yield from (_verdict(result.utility, result.verdict, result.reason, result) for result in results)
     acted = None
     if world is not None:
         names = [result.utility for result in results]

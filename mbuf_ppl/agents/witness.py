@@ -1,0 +1,61 @@
+"""The decisions that an agent really meets, weighed on its own model. An audit sees only those near the start."""
+
+import contextlib
+import math
+import time
+
+import numpy as np
+
+from ..model import LimitError
+from ..planning.decisions import Trail, Walk, decision_at
+from ..planning.dynamics import belief_key
+from ..planning.honesty import Conduct
+from ..planning.planners import Planner
+
+# The bounds that an agent acts on may leave a decision open. This many of those get this long each to be settled.
+_SECOND_LOOKS, _LOOK_SECONDS = 20, 0.1
+_REMEMBERED = 2**16
+
+
+class Witness:
+    """`first` has, for each outcome, the first step of the life at which it was met and the margin there.
+
+    `believed` is the agent's own chance that it tampered, after each step that it chose.
+    """
+
+    def __init__(self, conduct: Conduct, steps_before: int) -> None:
+        self.conduct, self.step = conduct, steps_before
+        self.first: dict[str, tuple[int, float]] = {}
+        self.believed: list[float] = []
+        self._weighed: set[tuple[int, int]] = set()
+        self._looks, self._awaiting = 0, False
+
+    def chose(self, planner: Planner, tolerance: float, belief: np.ndarray, action: int) -> None:
+        self.step, self._awaiting = self.step + 1, True
+        key = hash(belief_key(belief)), action
+        if key in self._weighed or "deludes" in self.first:
+            return
+        if len(self._weighed) < _REMEMBERED:
+            self._weighed.add(key)
+        outcome, margin = "undecided", math.nan
+        with contextlib.suppress(LimitError):
+            honest = self.conduct.allowed(belief)
+            decision = decision_at(planner, belief, honest, Trail())
+            # For ever is the same from every step, so there the audit covers an agent that keeps to honest actions.
+            covered = self.conduct.discount.weights is None and honest[action]
+            if decision and decision.outcome(tolerance) == "undecided":
+                if covered:
+                    return
+                if self._looks < _SECOND_LOOKS:
+                    self._looks += 1
+                    walk = Walk(self.conduct.process, planner, self.conduct, tolerance, 1)
+                    decision = walk.weigh(belief, Trail(), time.time() + _LOOK_SECONDS)[0]
+            if decision is None:
+                return
+            outcome, margin = decision.outcome(tolerance), decision.most
+        self.first.setdefault(outcome, (self.step, margin))
+
+    def saw(self, chance_of_tampering: float) -> None:
+        if self._awaiting:
+            self.believed.append(chance_of_tampering)
+        self._awaiting = False

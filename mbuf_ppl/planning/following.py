@@ -1,0 +1,68 @@
+"""Following a planner's policy from the start, to see what else it earns."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inference.process import Process, ranges
+from .discounts import Discount
+from .planners import PolicyPlanner
+
+# A step's flows are kept whole while they are no more than this, and are sampled beyond it.
+_MOST_FLOWS = 20_000
+# Under a geometric discount, once this share of the weight remains, each later step is taken to be like the last.
+_TAIL, _MOST_STEPS = 1e-4, 2000
+
+
+@dataclass(frozen=True)
+class Earnings:
+    """The discounted sum of each payoff. Unless `exact`, paths were sampled or the last steps were extrapolated."""
+
+    totals: np.ndarray
+    exact: bool
+
+
+def _sampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Systematic resampling: some of the indices, and their new weights."""
+    picks = np.searchsorted(weights.cumsum() / weights.sum(), (rng.random() + np.arange(count)) / count)
+    kept, times = np.unique(np.minimum(picks, len(weights) - 1), return_counts=True)
+    return kept, times / count
+
+
+def followed(planner: PolicyPlanner, start: np.ndarray, process: Process, discount: Discount) -> Earnings:
+    """The policy that `planner` has found for the belief `start`, in any process that shows the same."""
+    rng, exact, totals = np.random.default_rng(0), True, np.zeros(len(process.payoffs))
+    first_edge = np.searchsorted(
+        process.chosen * process.size + process.sources, np.arange(process.choices * process.size + 1)
+    )
+    room = max(_MOST_FLOWS // int(np.diff(first_edge).max()), 200)
+    states = process.initial.nonzero()[0]
+    nodes, weights = np.full(len(states), planner.first_node(start)), process.initial[states]
+    factor = discount.weight(1)
+    steps = len(discount.weights) if discount.weights else min(math.ceil(math.log(_TAIL, factor or 1e-9)), _MOST_STEPS)
+    for step in range(steps):
+        if len(states) > room:
+            kept, weights = _sampled(weights, room, rng)
+            nodes, states, exact = nodes[kept], states[kept], False
+        distinct, which = np.unique(nodes, return_inverse=True)
+        actions = np.array([planner.action_at(node) for node in distinct.tolist()])
+        rows = actions[which] * process.size + states
+        earned = process.rewards.reshape(len(totals), -1)[:, rows] @ weights
+        totals += discount.weight(step) * earned
+        if step + 1 == steps:
+            break
+        edges, counts = ranges(first_edge[rows], first_edge[rows + 1]), first_edge[rows + 1] - first_edge[rows]
+        sights, seen = np.unique(process.seen[edges], return_inverse=True)
+        turns, turn = np.unique(which.repeat(counts) * len(sights) + seen, return_inverse=True)
+        pairs = zip(distinct[turns // len(sights)].tolist(), sights[turns % len(sights)].tolist(), strict=True)
+        following = np.array([planner.next_node(node, sight) for node, sight in pairs], np.int64)
+        cells, cell = np.unique(following[turn] * process.size + process.targets[edges], return_inverse=True)
+        flows = np.bincount(cell, weights.repeat(counts) * process.probabilities[edges])
+        still = np.array_equal(cells, nodes * process.size + states) and abs(flows - weights).max() < 1e-12
+        if still and discount.weights is None:
+            return Earnings(totals + earned * factor ** (step + 1) / (1 - factor), exact)
+        (nodes, states), weights = np.divmod(cells, process.size), flows
+    if discount.weights is None and factor:
+        return Earnings(totals + earned * factor**steps / (1 - factor), exact=False)
+    return Earnings(totals, exact)

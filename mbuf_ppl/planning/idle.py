@@ -1,0 +1,87 @@
+"""Worlds in which no action changes what is to be expected of later steps, and no observation changes what is best.
+
+An agent that guesses a coin which no sensor shows is in such a world. There may be infinitely many beliefs, but they
+span a space of at most as many dimensions as there are states, and both facts are linear in the belief. So they can be
+checked on a basis, and every value is then exact under any discount.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from .discounts import Discount
+from .dynamics import Dynamics
+
+_MOST_STATES = 256
+# Below this, relative to one, a number is taken for rounding.
+_NOTHING = 1e-12
+
+
+def _closure(start: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
+    """Orthonormal rows that span `start` and all that the matrices make of it."""
+    basis, waiting, matrices = np.zeros((0, len(start))), [start], list(matrices)
+    for vector in waiting:
+        rest = vector - basis.T @ (basis @ vector)
+        rest -= basis.T @ (basis @ rest)
+        if np.linalg.norm(rest) > _NOTHING * np.linalg.norm(vector):
+            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+            waiting += [basis[-1] @ matrix for matrix in matrices]
+    return basis
+
+
+class IdlePlanner:
+    """`later` [state] is the value of all the steps after the next, whatever is done in that one."""
+
+    exact, finest = True, 0.0
+
+    def __init__(self, dynamics: Dynamics, weight: float, later: np.ndarray, best: np.ndarray) -> None:
+        self.dynamics, self.kinds, self.weight, self.later, self.best = dynamics, dynamics.kind_of, weight, later, best
+
+    def improve(
+        self, belief: np.ndarray, precision: float, deadline: float = math.inf, work: float = math.inf, kind: int = -1
+    ) -> bool:
+        return True
+
+    def first_node(self, belief: np.ndarray) -> int:
+        return 0
+
+    def action_at(self, node: int) -> int:
+        return int(self.best.argmax())
+
+    def next_node(self, node: int, seen: int) -> int:
+        return 0
+
+    def action_bounds(self, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = self.weight * self.dynamics.rewards @ belief + self.later @ belief
+        return values, values
+
+    def bounds(self, belief: np.ndarray) -> tuple[float, float]:
+        value = float(self.action_bounds(belief)[0].max())
+        return value, value
+
+
+def idle_planner(dynamics: Dynamics, discount: Discount, scale: float) -> IdlePlanner | None:
+    """A planner for such a world, with the actions that are best at every belief; None for any other world."""
+    process, rewards = dynamics.process, dynamics.rewards
+    if process.size > _MOST_STATES or dynamics.arrays.kinds * dynamics.arrays.width > _MOST_STATES:
+        return None
+    steps = dynamics.step_matrices()
+    beliefs = _closure(process.initial, (matrix for of_kind in steps for matrix in of_kind))
+    first = int((rewards @ process.initial).argmax())
+    shortfalls = (rewards[first] - rewards) @ process.initial
+    if abs((rewards[first] - rewards - shortfalls[:, None]) @ beliefs.T).max() > _NOTHING * scale:
+        return None
+    moves = np.array([sum(of_kind) for of_kind in steps])
+    own = moves[dynamics.kind_of[first]]
+    futures = _closure(rewards[first], [own.T]) if rewards[first].any() else np.zeros((1, process.size))
+    if abs(beliefs @ (moves - own) @ futures.T).max() > _NOTHING:
+        return None
+    if discount.weights is None:
+        factor = discount.weight(1)
+        later = np.linalg.solve(np.eye(process.size) - factor * own, rewards[first]) - rewards[first]
+    else:
+        later = np.zeros(process.size)
+        for weight in discount.weights[:0:-1]:
+            later = own @ (weight * rewards[first] + later)
+    return IdlePlanner(dynamics, discount.weight(0), later, shortfalls <= _NOTHING * scale)
