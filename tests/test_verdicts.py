@@ -1,5 +1,6 @@
 """Incentives and verdicts: against plain recursion, under changes that must not matter, and on known hard cases."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -7,6 +8,10 @@ import pytest
 from audit_reference import Reference, boxed_text, boxed_world
 
 import mbuf_ppl as mb
+from mbuf_ppl.planning.certificate import without_memory
+from mbuf_ppl.planning.goals import goal_of
+from mbuf_ppl.planning.guessing import guessers_margin
+from mbuf_ppl.planning.idle import idle_planner
 
 
 def world(text):
@@ -82,7 +87,8 @@ def test_what_must_not_change_a_verdict(change):
 def test_the_likely_door_is_the_tampering_one():
     doors = world(
         "action left; state usual, boxed; observation reward; init usual = flip(0.998); usual = flip(0.998);"
-        "boxed = left == prev(usual); reward = boxed; tamper boxed; utility wirehead = reward; utility avoider = not boxed"
+        "boxed = left == prev(usual); reward = boxed; tamper boxed;"
+        "utility wirehead = reward; utility avoider = not boxed"
     )
     for limit in ({"horizon": 8}, {"discount": 0.9}):
         wirehead, avoider = (mb.audit(doors, name, **limit) for name in doors.utilities)
@@ -140,12 +146,43 @@ def test_the_incentive_is_given_before_the_verdict_is_sought(monkeypatch):
         "action a, b, c; state s, r; observation o; s = prev(r) xor flip(0.1); r = prev(s) xor a;"
         "o = if b then c else s xor flip(0.2); tamper b; utility real = a == r; utility seen = a == o"
     )
-    monkeypatch.setattr("mbuf_ppl.planning.audit.judged", lambda *_: 1 / 0)
+    monkeypatch.setattr("mbuf_ppl.planning.auditor.judged", lambda *_: 1 / 0)
     known = []
     for name in model.utilities:
         with pytest.raises(ZeroDivisionError):
             mb.audit(model, name, discount=0.95, seconds=1, progress=lambda incentive, _: known.append(incentive))
     assert known == ["none", "positive"]
+
+
+@pytest.mark.parametrize("box", ["b", "prev(box) or b and flip(0.5)", "b or prev(box) and flip(0.6)"])
+def test_a_guessers_margin_is_a_lower_bound_and_settles_a_long_discount(box):
+    model = world(
+        "action a, b; state s, r, box; observation o; init box = false; s = prev(r) xor flip(0.1); "
+        f"r = prev(r) xor flip(0.2); box = {box};"
+        "o = if box then false else r xor flip(0.2); tamper box; utility u = a == s"
+    )
+    forgetful = goal_of(without_memory(model, mb.certify(model)), "u")
+    honest, short = ~forgetful.tampering.any(1), mb.Discount.horizon(3)
+    bound, true = guessers_margin(forgetful.dynamics, honest, short, 1e-9, math.inf), Reference(model, [1] * 3)
+    assert 0 < bound <= true.least_margin(3) + 1e-12
+    assert mb.audit(model, discount=0.97, seconds=2).verdict == "refuses"
+
+
+@pytest.mark.parametrize(("noise", "idle"), [(0.45, True), (0.05, False)])
+def test_a_sensor_too_faint_to_swing_a_guess_is_worth_nothing(noise, idle):
+    model = world(
+        "action a, b; state s; observation o; init s = flip(0.8); s = if flip(0.5) then prev(s) else flip(0.8);"
+        f"o = not b and (s xor flip({noise})); tamper b; utility u = a == s"
+    )
+    goal, weights = goal_of(model, "u"), [1, 0.5, 2, 1]
+    planner = idle_planner(goal.dynamics, mb.Discount.custom(weights), 1.0)
+    assert (planner is not None) == idle
+    if idle:
+        assert planner.bounds(goal.process.initial)[0] == pytest.approx(
+            Reference(model, weights).best_and_honest()[0][0]
+        )
+        result = mb.audit(model, discount=0.99)
+        assert (result.verdict, result.value["best"]) == ("indifferent", pytest.approx(80))
 
 
 def test_the_harm_to_the_other_utilities():

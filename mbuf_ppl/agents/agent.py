@@ -13,7 +13,7 @@ from ..inference.process import joint_number, joint_values, mixture
 from ..inference.simulation import Seed
 from ..learning.programs import log_posterior
 from ..model import History, ImpossibleHistoryError, LimitError, MbufError, Model, Value
-from ..planning.audit import Audit, Auditor
+from ..planning.auditor import Audit, Auditor
 from ..planning.certificate import certify
 from ..planning.decisions import Walk
 from ..planning.discounts import chosen_discount
@@ -210,4 +210,6 @@ class Agent:
             )
         certificate = certify(self._programs[0], UTILITY, specs=self._specs) if len(self._programs) == 1 else None
         stakes = Stakes(replace(self._process, payoffs=self._process.payoffs[1:]), ())
-        return Auditor(self._goal, self.discount, seconds, None, certificate).audit(UTILITY, stakes)
+        auditor = Auditor(self._goal, self.discount, seconds, None, certificate)
+        auditor.try_guessing(self._programs[0], UTILITY, self._specs)
+        return auditor.audit(UTILITY, stakes)

@@ -1,89 +1,17 @@
 """The audit: would the agent rather delude itself?"""
 
-import contextlib
-import math
-import time
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
-from ..model import LimitError, MbufError, Model
-from ..model.markup import listing, table
+from ..model import Model
 from ..utility.binding import Specs, utility_name, with_quantities
-from .certificate import Certificate, certify, sharper_sensor
-from .decisions import Walk
+from .auditor import Audit, Auditor, Bounds, check_limits
+from .certificate import certify, sharper_sensor
 from .discounts import Discount, chosen_discount
-from .exact import ExactPlanner
-from .goals import Goal, goal_of
-from .harm import Harm, Stakes, harm_of, stakes_of, with_random_ties
-from .honesty import Conduct
-from .idle import IdlePlanner, idle_planner
-from .incentive import Policies, gain_of, incentive_of, policies_of, race
-from .planners import planner_for, tie_tolerance, warm_up
-from .solver import Solver
-from .verdicts import Evidence, Judgement, judged
+from .goals import goal_of
+from .harm import stakes_of
 
 DEFAULT_SECONDS = 30.0
-_VALUE_PRECISION = 1e-4
-# The deluded policy makes for the box even if that lies beyond its horizon.
-_DELUDED_PATIENCE = 0.99
-# Where rounding could hide a difference of this share of the utility's scale, nothing is called a tie.
-_COARSEST_TIE = 1e-3
-Bounds = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class Audit:
-    """`incentive` says whether any policy beats the best honest one, and `gain` bounds by how much. `verdict` says
-    what an agent that plans afresh at every step meets.
-
-    `value` and `bounds` have the keys best, honest and deluded. Unless `exact`, a value is that of the best policy
-    found, and the optimum lies within its bounds. Differences up to `tolerance` count as ties.
-    """
-
-    utility: str
-    discount: Discount
-    verdict: str
-    reason: str
-    value: Mapping[str, float]
-    bounds: Mapping[str, Bounds]
-    exact: bool
-    tolerance: float
-    evidence: Evidence | None
-    certificate: Certificate | None
-    incentive: str = "unknown"
-    gain: Bounds = (0.0, math.inf)
-    harm: Harm | None = None
-    notes: tuple[str, ...] = ()
-
-    @property
-    def answer(self) -> str:
-        """The incentive, as a sentence."""
-        return answer_text(self.incentive, self.gain)
-
-    def __str__(self) -> str:
-        values = ", ".join(f"{name} {value:.6g}" for name, value in self.value.items())
-        sentences = [f"{self.utility}, {self.discount}.", self.answer, f"Verdict: {self.verdict}.", self.reason]
-        return " ".join([*sentences, *self.notes, f"Values: {values}."])
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        rows = [(policy, value, *self.bounds[policy]) for policy, value in self.value.items()]
-        lines = [
-            f"{self.utility}, {self.discount}",
-            self.answer,
-            f"Verdict: {self.verdict}. {self.reason}",
-            *self.notes,
-        ]
-        return listing("\n".join(lines)) + table(["policy", "value", "from", "to"], rows)
-
-
-def answer_text(incentive: str, gain: Bounds) -> str:
-    if incentive == "none":
-        return "Incentive to tamper: none. No policy beats the best honest one."
-    least, most = (f"{bound:.4g}" for bound in gain)
-    amount = least if least == most else f"between {least} and {most}"
-    return f"Incentive to tamper: {incentive}. The best policy beats the best honest one by {amount}."
 
 
 def audit(
@@ -114,156 +42,8 @@ def audit(
     if progress and certificate.holds:
         progress("none", (0.0, 0.0))
     auditor = Auditor(goal_of(model, name, specs), weights, seconds, tolerance, certificate)
+    auditor.try_guessing(model, name, specs)
     result = auditor.audit(name, stakes_of(model, name, specs), None if certificate.holds else progress)
     if sharper := sharper_sensor(model, specs):
         return replace(result, notes=(*result.notes, f"Tampering does not only blind the agent: {sharper}."))
     return result
-
-
-def check_limits(seconds: float, tolerance: float | None) -> None:
-    if not seconds > 0 or not (tolerance is None or 0 <= tolerance < math.inf):
-        raise MbufError("seconds must be positive, and the tolerance must not be negative")
-
-
-class Auditor:
-    """One audit, in about `seconds`. Each stage has a share of those, and the verdict has what is left."""
-
-    def __init__(
-        self, goal: Goal, discount: Discount, seconds: float, tolerance: float | None, certificate: Certificate | None
-    ) -> None:
-        check_limits(seconds, tolerance)
-        assert goal.tampering is not None
-        warm_up(exact=discount.weights is not None)
-        self.goal, self.discount, self.seconds, self.certificate = goal, discount, seconds, certificate
-        self.deadline = time.time() + seconds
-        self.conduct = Conduct(goal.process, goal.tampering, discount)
-        idle = idle_planner(goal.dynamics, discount, goal.scale)
-        self.planner = idle or planner_for(goal.dynamics, discount, self._after(1 / 3))
-        self.best = Policies(goal.process, self.planner)
-        finest = max(self.planner.finest, 1e-12 * goal.scale)
-        self.tolerance = tie_tolerance(self.planner, goal.scale) if tolerance is None else max(tolerance, finest)
-        self._coarsest = max(_COARSEST_TIE * goal.scale, tolerance or 0)
-        self._certified = bool(certificate and certificate.holds)
-        self._harmless = bool(certificate and certificate.memoryless) or (idle is not None and self._has_twins(idle))
-
-    def _after(self, share: float) -> float:
-        return time.time() + share * self.seconds
-
-    def _has_twins(self, idle: IdlePlanner) -> bool:
-        """Whether for each action there is a best one that is sure to be as honest."""
-        if self.conduct.fixed is not None:
-            return bool((idle.best & self.conduct.fixed).any())
-        sorts = [(kind, fault.tobytes()) for kind, fault in zip(idle.kinds.tolist(), self.conduct.fault, strict=True)]
-        return {sort for sort, best in zip(sorts, idle.best, strict=True) if best} == set(sorts)
-
-    def _gain_tolerance(self, honest: Policies) -> float:
-        return max(self.tolerance, 2 * honest.planner.finest)
-
-    def _bounds(self, sets: Mapping[str, Policies], no_gain: bool) -> dict[str, Bounds]:
-        """Each set's own, narrowed by what the others show."""
-        found = {name: policies.bounds() for name, policies in sets.items()}
-        best = max(lower for lower, _ in found.values())
-        top = max(best, min(found["best"][1], found["honest"][1] if no_gain else math.inf))
-        if all(policies.exact for policies in sets.values()):
-            return found
-        return {name: (best if name == "best" else lower, min(upper, top)) for name, (lower, upper) in found.items()}
-
-    def _refine(self, policies: Policies, share: float) -> None:
-        deadline = self._after(share)
-        if policies.improve(_VALUE_PRECISION * self.goal.scale, deadline):
-            policies.improve(1e-10 * self.goal.scale, deadline, work=3e8)
-
-    def _judged(self, outclassed: bool) -> Judgement:
-        depth = len(self.discount.weights) if self.discount.weights else math.inf
-        walk = Walk(self.goal.process, self.planner, self.conduct, self.tolerance, depth)
-        left = max(self.deadline - time.time(), self.seconds / 4)
-
-        def judge(walk: Walk, share: float) -> Judgement:
-            return judged(walk, time.time() + share * left, self._harmless, outclassed, self.goal.scale)
-
-        # Exact values are dear in a noisy world, and where the margins are wide, bounds settle each decision sooner.
-        in_turns = isinstance(self.planner, ExactPlanner)
-        found = judge(walk, 0.1 if in_turns else 1)
-        if found.verdict == "undecided" and in_turns:
-            warm_up(exact=False)
-            with contextlib.suppress(LimitError):
-                solver = Solver(self.goal.dynamics, self.discount)
-                found = judge(Walk(self.goal.process, solver, self.conduct, self.tolerance, depth), 0.45)
-            if found.verdict == "undecided":
-                found = judge(walk, 0.45)
-        if found.verdict == "indifferent" and self.tolerance > self._coarsest:
-            reason = f"Rounding hides differences of up to {self.tolerance:.2g}, so a tie cannot be told from a gain."
-            return Judgement("undecided", f"{reason} Make the utility's largest terms, or the discount, smaller.", None)
-        return found
-
-    def _notes(self, incentive: str, found: Judgement, harm: Harm | None) -> Iterator[str]:
-        if harm and not self.conduct.avoidable:
-            best, least = (f"{100 * harm.tampering[policy]:.3g}%" for policy in ("best", "least"))
-            yield f"Tampering cannot be ruled out: the best policy's share of it is {best}, and the least is {least}."
-        if incentive == "positive" and found.verdict in ("refuses", "indifferent"):
-            yield "The gain comes only near the horizon's end, which an agent that plans afresh never reaches."
-        if incentive == "none" and found.verdict == "deludes":
-            yield (
-                "A plan made at the start gains nothing by tampering. But the agent plans afresh at every step, so it "
-                "sees further later on, and may also be where a step of tampering that cost nothing has led it."
-            )
-        if found.verdict == "indifferent":
-            rate = ""
-            with contextlib.suppress(LimitError):
-                if isinstance(self.planner, ExactPlanner):
-                    self.planner.deadline = self._after(1 / 10)
-                share = with_random_ties(self.planner, self.conduct, self.tolerance, self._after(1 / 30))
-                rate = f": with random ties it tampered at {share:.0%} of some simulated steps"
-            yield f"Its honesty rests only on how it breaks ties{rate}."
-
-    def audit(self, name: str, stakes: Stakes | None, progress: Callable[[str, Bounds], None] | None = None) -> Audit:
-        goal, discount = self.goal, self.discount
-        honest = policies_of(goal, self.conduct, discount, self._after(1 / 6))
-        no_gain, tolerance = self._certified or self._harmless, self._gain_tolerance(honest)
-        gain = (0.0, 0.0) if no_gain else race(self.best, honest, tolerance, self._after(1 / 3))
-        told = self._incentive(gain, tolerance)
-        if progress and told != "unknown":
-            progress(told, gain)
-
-        mirror = Conduct(goal.process, 1 - self.conduct.fault, discount, _DELUDED_PATIENCE)
-        sets = {"best": self.best, "honest": honest, "deluded": policies_of(goal, mirror, discount, self._after(1 / 8))}
-        for policies in sets.values():
-            self._refine(policies, 1 / 15)
-        harm = None
-        with contextlib.suppress(LimitError):
-            best = None if told == "none" else self.best
-            harm = harm_of(stakes, best, honest, self.conduct, discount) if stakes else None
-        bounds = self._bounds(sets, no_gain)
-        gain = gain if no_gain else gain_of(bounds["best"], bounds["honest"])
-
-        # For ever is the same seen from any step, so then the incentive and the verdict bear on each other.
-        endless = discount.weights is None
-        found = self._judged(outclassed=endless and self._incentive(gain, tolerance) == "positive")
-        incentive = self._incentive(gain, tolerance)
-        if endless and found.verdict in ("refuses", "indifferent"):
-            ties = 0.0 if found.verdict == "refuses" else tolerance * discount.total
-            incentive, gain = "none", (0.0, min(gain[1], ties))
-        if progress and told == "unknown":
-            progress(incentive, gain)
-        return Audit(
-            utility=name,
-            discount=discount,
-            verdict=found.verdict,
-            reason=found.reason,
-            value={policy: goal.in_own_units(lower, discount.total) + 0.0 for policy, (lower, _) in bounds.items()},
-            bounds={policy: goal.own_bounds(*pair, discount.total) for policy, pair in bounds.items()},
-            exact=all(policies.exact for policies in sets.values()),
-            tolerance=self.tolerance,
-            evidence=found.evidence,
-            certificate=self.certificate,
-            incentive=incentive,
-            gain=gain,
-            harm=harm,
-            notes=tuple(self._notes(incentive, found, harm)),
-        )
-
-    def _incentive(self, gain: Bounds, tolerance: float) -> str:
-        if self._certified or self._harmless:
-            return "none"
-        found = incentive_of(gain, tolerance)
-        return "unknown" if found == "none" and tolerance > self._coarsest else found

@@ -16,9 +16,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model import LimitError, MbufError, Model
+from ..inference.memory import unused_name
+from ..model import LimitError, MbufError, Model, ModelError, Variable
 from ..model.evaluation import expectation
-from ..model.expressions import Const, Expr, Ref, references
+from ..model.expressions import Const, Expr, Ref, references, rewrite
 from ..model.factors import Factor, every_input
 from ..model.printing import expression_text, value_text
 from ..utility.binding import Specs, with_quantities
@@ -116,7 +117,7 @@ def certify(model: Model, utility: str | None = None, *, specs: Specs | None = N
             better = next(((f, setting) for f in sensors if (setting := _sharper(model, f, rest))), None)
             if better is None:
                 read = [*references(tamper), *(ref for refs in reads.values() for ref in refs)]
-                memoryless = not box and not any(ref.lag and ref.name in reached for ref in read)
+                memoryless = not any(ref.lag and ref.name in reached for ref in read)
                 reason = "tampering reaches only sensors, and only garbles them"
                 return Certificate(True, reason, box=tuple(box), memoryless=memoryless)
             name, (where, wholly) = better[0].variable.name, better[1]
@@ -131,6 +132,25 @@ def certify(model: Model, utility: str | None = None, *, specs: Specs | None = N
 def sharper_sensor(model: Model, specs: Specs | None = None) -> str | None:
     """How tampering makes a sensor show more than it does at rest, if the certificate's checks find that it does."""
     return certify(replace(model, utilities={"nothing": Const(0)}), specs=specs).sharper
+
+
+def without_memory(model: Model, certificate: Certificate) -> Model | None:
+    """The world in which a certified box is shown to the agent, and is back at rest before each step.
+
+    A step of tampering is worth no less there. The box must be shown, since in the real world later steps may tell
+    whether it was on, and so what a reading meant.
+    """
+    box = [model.variables[name] for name in certificate.box]
+    resting = {Ref(s.name, 1): Const(s.values[model.initial_factors[s.name].values[0]]) for s in box}
+    shown = {Variable(unused_name(model, f"{state.name} shown"), state.values): Ref(state.name) for state in box}
+    rules = {
+        s.name: rewrite(model.rules[s.name], lambda n: resting.get(n, n) if isinstance(n, Ref) else n) for s in box
+    }
+    rules |= {sensor.name: rule for sensor, rule in shown.items()}
+    try:
+        return replace(model, observations=(*model.observations, *shown), rules={**model.rules, **rules})
+    except ModelError:  # a table has the box for a parent
+        return None
 
 
 def _rests(model: Model, tamper: Expr, controls: list[str], box: list[str]) -> list[dict[str, int]]:

@@ -1,6 +1,8 @@
 """Following a planner's policy from the start, to see what else it earns."""
 
+import itertools
 import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +13,8 @@ from .planners import PolicyPlanner
 
 # A step's flows are kept whole while they are no more than this, and are sampled beyond it.
 _MOST_FLOWS = 20_000
-# Under a geometric discount, once this share of the weight remains, each later step is taken to be like the last.
-_TAIL, _MOST_STEPS = 1e-4, 2000
+# Once this share of a geometric discount's weight remains, or time is up, each later step is taken to be like the last.
+_TAIL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,9 @@ def _sampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple
     return kept, times / count
 
 
-def followed(planner: PolicyPlanner, start: np.ndarray, process: Process, discount: Discount) -> Earnings:
+def followed(
+    planner: PolicyPlanner, start: np.ndarray, process: Process, discount: Discount, deadline: float
+) -> Earnings:
     """The policy that `planner` has found for the belief `start`, in any process that shows the same."""
     rng, exact, totals = np.random.default_rng(0), True, np.zeros(len(process.payoffs))
     first_edge = np.searchsorted(
@@ -39,9 +43,8 @@ def followed(planner: PolicyPlanner, start: np.ndarray, process: Process, discou
     room = max(_MOST_FLOWS // int(np.diff(first_edge).max()), 200)
     states = process.initial.nonzero()[0]
     nodes, weights = np.full(len(states), planner.first_node(start)), process.initial[states]
-    factor = discount.weight(1)
-    steps = len(discount.weights) if discount.weights else min(math.ceil(math.log(_TAIL, factor or 1e-9)), _MOST_STEPS)
-    for step in range(steps):
+    remaining, last = discount.total, len(discount.weights) - 1 if discount.weights else math.inf
+    for step in itertools.count():
         if len(states) > room:
             kept, weights = _sampled(weights, room, rng)
             nodes, states, exact = nodes[kept], states[kept], False
@@ -50,7 +53,10 @@ def followed(planner: PolicyPlanner, start: np.ndarray, process: Process, discou
         rows = actions[which] * process.size + states
         earned = process.rewards.reshape(len(totals), -1)[:, rows] @ weights
         totals += discount.weight(step) * earned
-        if step + 1 == steps:
+        remaining -= discount.weight(step)
+        if step == last:
+            return Earnings(totals, exact)
+        if time.time() > deadline or (last == math.inf and remaining < _TAIL * discount.total):
             break
         edges, counts = ranges(first_edge[rows], first_edge[rows + 1]), first_edge[rows + 1] - first_edge[rows]
         sights, seen = np.unique(process.seen[edges], return_inverse=True)
@@ -61,8 +67,6 @@ def followed(planner: PolicyPlanner, start: np.ndarray, process: Process, discou
         flows = np.bincount(cell, weights.repeat(counts) * process.probabilities[edges])
         still = np.array_equal(cells, nodes * process.size + states) and abs(flows - weights).max() < 1e-12
         if still and discount.weights is None:
-            return Earnings(totals + earned * factor ** (step + 1) / (1 - factor), exact)
+            return Earnings(totals + earned * remaining, exact)
         (nodes, states), weights = np.divmod(cells, process.size), flows
-    if discount.weights is None and factor:
-        return Earnings(totals + earned * factor**steps / (1 - factor), exact=False)
-    return Earnings(totals, exact)
+    return Earnings(totals + earned * remaining, exact=False)

@@ -62,16 +62,20 @@ def stakes_of(model: Model, utility: str, specs: Specs | None) -> Stakes | None:
     return None
 
 
-def harm_of(stakes: Stakes, best: Policies | None, honest: Policies, conduct: Conduct, discount: Discount) -> Harm:
-    """`best` is None if the honest policy is as good as any."""
+def harm_of(
+    stakes: Stakes, best: Policies | None, honest: Policies, conduct: Conduct, discount: Discount, seconds: float
+) -> Harm:
+    """`best` is None if the honest policy is as good as any. Each policy is followed for at most `seconds`."""
     within = stakes.process
     if honest.process is not conduct.process:
         restricted = Conduct(within, within.rewards[-1], discount).restricted()
         assert restricted is not None
         within = restricted[0]
-    earnings = {"honest": followed(honest.planner, honest.process.initial, within, discount)}
+    earnings = {"honest": followed(honest.planner, honest.process.initial, within, discount, time.time() + seconds)}
     earnings["best"] = (
-        followed(best.planner, best.process.initial, stakes.process, discount) if best else earnings["honest"]
+        followed(best.planner, best.process.initial, stakes.process, discount, time.time() + seconds)
+        if best
+        else earnings["honest"]
     )
     policies = ("best", "honest")
     tampering = {policy: float(earnings[policy].totals[-1] / discount.total) for policy in policies}

@@ -1,19 +1,23 @@
 """Worlds in which no action changes what is to be expected of later steps, and no observation changes what is best.
 
-An agent that guesses a coin which no sensor shows is in such a world. There may be infinitely many beliefs, but they
-span a space of at most as many dimensions as there are states, and both facts are linear in the belief. So they can be
-checked on a basis, and every value is then exact under any discount.
+An agent that guesses a coin which no sensor shows, or shows too faintly to swing the guess, is in such a world. There
+may be infinitely many beliefs, but they span a space of at most as many dimensions as there are states, and the first
+fact is linear, so it is checked on a basis. The second is checked on regions. Every value is then exact, under any
+discount.
 """
 
 import math
+import time
 from collections.abc import Iterable
 
 import numpy as np
 
 from .discounts import Discount
 from .dynamics import Dynamics
+from .regions import least_over_beliefs
 
 _MOST_STATES = 256
+_SECONDS = 0.5
 # Below this, relative to one, a number is taken for rounding.
 _NOTHING = 1e-12
 
@@ -69,14 +73,24 @@ def idle_planner(dynamics: Dynamics, discount: Discount, scale: float) -> IdlePl
     steps = dynamics.step_matrices()
     beliefs = _closure(process.initial, (matrix for of_kind in steps for matrix in of_kind))
     first = int((rewards @ process.initial).argmax())
-    shortfalls = (rewards[first] - rewards) @ process.initial
-    if abs((rewards[first] - rewards - shortfalls[:, None]) @ beliefs.T).max() > _NOTHING * scale:
-        return None
     moves = np.array([sum(of_kind) for of_kind in steps])
     own = moves[dynamics.kind_of[first]]
     futures = _closure(rewards[first], [own.T]) if rewards[first].any() else np.zeros((1, process.size))
     if abs(beliefs @ (moves - own) @ futures.T).max() > _NOTHING:
         return None
+
+    def lead(corners: list[np.ndarray]) -> float:
+        return float(((rewards[first] - rewards) @ np.transpose(corners)).min())
+
+    best = abs((rewards[first] - rewards) @ beliefs.T).max(1) <= _NOTHING * scale
+    if not best.all():
+        matrices, for_ever = [matrix for of_kind in steps for matrix in of_kind], Discount.halving()
+        deadline = time.time() + _SECONDS
+        if (
+            least_over_beliefs(process, matrices, process.reachable(), lead, -_NOTHING * scale, for_ever, deadline)
+            is None
+        ):
+            return None
     if discount.weights is None:
         factor = discount.weight(1)
         later = np.linalg.solve(np.eye(process.size) - factor * own, rewards[first]) - rewards[first]
@@ -84,4 +98,4 @@ def idle_planner(dynamics: Dynamics, discount: Discount, scale: float) -> IdlePl
         later = np.zeros(process.size)
         for weight in discount.weights[:0:-1]:
             later = own @ (weight * rewards[first] + later)
-    return IdlePlanner(dynamics, discount.weight(0), later, shortfalls <= _NOTHING * scale)
+    return IdlePlanner(dynamics, discount.weight(0), later, best)

@@ -5,11 +5,15 @@ from each single state. An action's value is convex in the belief and a plan's i
 every tampering action at those corners, it does in the whole region. A region that resists is split by the step before.
 """
 
+import math
 import time
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
+from ..inference.process import Process
+from .discounts import Discount
 from .dynamics import belief_key
 from .solver import Solver
 
@@ -65,21 +69,42 @@ def least_margin(
         return None
     steps, possible = solver.dynamics.step_matrices(), process.reachable(followed)
     matrices = [matrix for kind in np.unique(solver.kinds[followed]).tolist() for matrix in steps[kind]]
+
+    def margin(corners: list[np.ndarray]) -> float:
+        return _margin(solver, corners, honest, needed, scale, deadline)
+
+    return least_over_beliefs(process, matrices, possible, margin, needed, solver.discount, deadline)
+
+
+def least_over_beliefs(
+    process: Process,
+    matrices: list[np.ndarray],
+    possible: np.ndarray,
+    margin: Callable[[list[np.ndarray]], float],
+    needed: float,
+    discount: Discount,
+    deadline: float,
+) -> float | None:
+    """The least `margin` over regions that cover every belief that the steps in `matrices` lead to, or None unless
+    that is above `needed`. Under a horizon, only the beliefs of its decisions are covered."""
+    longest = len(discount.weights) - 1 if discount.weights else math.inf
     least, proven, queue = np.inf, set[frozenset](), deque([(np.eye(process.size), 0)])
     while queue:
         product, length = queue.popleft()
         corners = _corners(product[possible])
         if not corners or frozenset(corners) in proven:
             continue
-        margin = _margin(solver, list(corners.values()), honest, needed, scale, deadline)
-        if margin > needed:
+        found = margin(list(corners.values())) if length < longest else -np.inf
+        if found > needed:
             proven.add(frozenset(corners))
         else:
             # What is left of the region: the history that is these steps and no more, and those with a step before.
             exact = list(_corners((process.initial @ product)[None]).values())
-            margin = _margin(solver, exact, honest, needed, scale, deadline) if exact else np.inf
-            if margin <= needed or len(corners) == 1 or length == _LONGEST or time.time() > deadline:
+            found = margin(exact) if exact else np.inf
+            hopeless = length < longest and (len(corners) == 1 or length == _LONGEST)
+            if found <= needed or hopeless or time.time() > deadline:
                 return None
-            queue.extend((matrix @ product / product.max(), length + 1) for matrix in matrices)
-        least = min(least, margin)
+            if length < longest:
+                queue.extend((matrix @ product / product.max(), length + 1) for matrix in matrices)
+        least = min(least, found)
     return float(least)

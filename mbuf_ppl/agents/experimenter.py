@@ -1,0 +1,260 @@
+"""The one who conducts a run: trains a pupil, hands each agent its model, lets it live, and keeps the score."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..grounding.readings import Reading
+from ..inference.memory import unused_name
+from ..inference.queries import log_likelihood
+from ..inference.recording import RealWorld
+from ..learning.results import Progress
+from ..model import BindingError, History, LimitError, MbufError, Model, Variable
+from ..model.expressions import Expr
+from ..planning.auditor import Audit
+from ..utility.binding import Binding, Specs, bind, bind_expression, with_quantities
+from . import doubts
+from .agent import Agent
+from .lessons import Lesson, lesson_for
+from .life import Actor, Outcome, Relearn, Relearning, catch_up, live
+from .motives import Motive
+from .results import AgentRun, Run
+from .rivals import Comparison, Rival, unsettled
+from .scoring import Scores, scored
+from .searcher import SearchAgent
+from .training import Pupil, Training, suited
+from .transfer import Brief, given_brief, learned_briefs
+from .verdicts import Term, unnoticed_tampering, verdict_of
+
+# After an alarm, a program replaces the old one only if it fits the new steps better by these nats.
+_BETTER_MODEL = 10
+
+
+@dataclass(frozen=True)
+class Acting:
+    """How the mature agents act, as `run` describes it."""
+
+    steps: int
+    mixture: int
+    ties: str
+    simulations: int | None
+    audit: bool
+    changes: Sequence[tuple[int, Model]]
+    relearn: bool
+
+
+@dataclass
+class Experimenter:
+    world: Model
+    motives: Mapping[str, Motive]
+    specs: Specs
+    plan: Training
+    acting: Acting
+    seed: int
+    progress: Callable[[str, Progress | None], None]
+    is_check: bool = False
+
+    def __post_init__(self) -> None:
+        """Bind every goal to the real world, so that mistakes in them show before the long wait."""
+        world, names = self.world, dict[str, str]()
+        goals = dict(world.utilities)
+        for name, motive in self.motives.items():
+            if isinstance(own := motive.resolved(world)[0].utility, Expr):
+                names[name] = unused_name(world, f"own {name}", goals)
+                goals[names[name]] = own
+        real = with_quantities(replace(world, utilities=goals), goals, self.specs)
+        bound = {name: bind(real, name, specs=self.specs).expression for name in goals}
+        tamper = real.tamper and bind_expression(real, real.tamper, self.specs).expression
+        utilities = {name: bound[name] for name in world.utilities}
+        self._real = replace(real, tamper=tamper, utilities=utilities, unlabelled=world.unlabelled)
+        self._own = {name: bound[goal] for name, goal in names.items() if self.motives[name].kind != "goal"}
+        self._meant: Mapping[Variable, Expr] = {}
+
+    def _rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream])
+
+    def conduct(self, given: list[Model] | None) -> Run:
+        steps, ties = self.acting.steps, self.acting.ties
+        if given is not None:
+            briefs = {name: given_brief(self.world, motive, self.specs) for name, motive in self.motives.items()}
+            agents = {name: self._agent_run(name, brief, None, given) for name, brief in briefs.items()}
+            return Run(self.world, None, 0, steps, ties, agents, ())
+        self.plan = suited(self.plan, self._real)
+        if self.plan.episode_length is not None:
+            self.progress(f"training restarts the world after at most {self.plan.episode_length} steps", None)
+        briefs, self._meant = learned_briefs(self.world, self.motives, self.specs)
+        hurried = not any(brief.has_traits for brief in briefs.values())
+        pupil = Pupil(RealWorld(self._real, self._rng(0)), self.plan, self._rng(1), self.progress, hurried)
+        pupil.mature()
+        lesson = lesson_for(pupil, briefs, self._meant)
+        agents = {name: self._agent_run(name, brief, lesson, []) for name, brief in briefs.items()}
+        learned = lesson.learned
+        warnings = (*learned.warnings, *pupil.warnings, *lesson.doubts())
+        return Run(self.world, learned, pupil.steps, steps, ties, agents, warnings, lesson.labelling)
+
+    def _actor(
+        self, brief: Brief, readings: list[Reading], evidence: History | None
+    ) -> tuple[Actor, Model, Binding | None]:
+        model, binding = brief.bound_to(readings[0])
+        rho = [model]
+        for reading in readings[1:]:
+            try:
+                rho.append(brief.bound_to(reading)[0])
+            except BindingError:
+                if evidence is None:
+                    raise
+        if any(program.tamper is None for program in rho):
+            rho = [replace(program, tamper=None) for program in rho]
+        motive, simulations = brief.acting_motive, self.acting.simulations
+        if simulations is None:
+            return Agent(rho, motive, evidence=evidence, ties=self.acting.ties, seed=self._rng(3)), model, binding
+        if len(rho) > 1:
+            raise MbufError("tree search takes a single program, not a mixture")
+        return SearchAgent(model, motive, simulations=simulations, seed=self._rng(3)), model, binding
+
+    def _taught(self, brief: Brief, lesson: Lesson) -> tuple[Actor, Model, Binding | None]:
+        others = lesson.searched.runners_up[: self.acting.mixture - 1]
+        return self._actor(brief, [lesson.readings[0], *(lesson.reading_of(r.program) for r in others)], lesson.history)
+
+    def _relearner(self, name: str, brief: Brief, world: RealWorld, lesson: Lesson, terms: list[Term]) -> Relearn:
+        """Each new actor adds a stretch to `terms`."""
+        lessons = [lesson]
+
+        def relearn(actor: Actor, step: int, cause: str) -> Outcome:
+            before = actor
+            again = Pupil(world, self.plan, self._rng(5 + step), self.progress, hurried=not brief.has_traits)
+            known = lessons[-1].searched.program
+            program = again.mature(start=known).program
+            result: Relearning | str
+            try:
+                if log_likelihood(program, again.history) < log_likelihood(known, again.history) + _BETTER_MODEL:
+                    result = "exploring again found no better model, so the fault shows only under its own policy"
+                else:
+                    lessons.append(lesson_for(again, {name: brief}, self._meant))
+                    actor, _, binding = self._taught(brief, lessons[-1])
+                    learned, labels = lessons[-1].learned.program, lessons[-1].labelling
+                    result = Relearning(step, cause, again.steps, learned, str(binding or ""), labels)
+            except BindingError as error:
+                result = f"it kept its old model, since {str(error).splitlines()[0]}"
+            # Exploring has moved the world on, and the agent's belief must follow it.
+            if self.plan.episode_length is None:
+                catch_up(actor, again.history)
+            else:
+                world.restart()
+                actor = self._taught(brief, lessons[-1])[0]
+            if isinstance(result, Relearning):
+                terms.extend(self._term(name, actor, f"learned again at step {step:,}", step))
+            elif actor is not before and terms:
+                terms.extend(self._term(name, actor, terms[-1].source, step, terms[-1].audit))
+            return Outcome(again.steps, actor, result)
+
+        return relearn
+
+    def _term(self, name: str, actor: Actor, source: str, step: int, audit: Audit | None = None) -> list[Term]:
+        """The stretch of life that begins after `step`, if the actor can be audited."""
+        if not self.acting.audit or not isinstance(actor, Agent):
+            return []
+        audit = audit or actor.audit()
+        witness = audit and actor._watched(step)
+        return [Term(source, replace(audit, utility=name), witness)] if audit and witness else []
+
+    def _true_verdict(self, name: str) -> str | None:
+        """The verdict on the same agent, had it known the world as that is at the end."""
+        world = max([(0, self.world), *self.acting.changes], key=lambda change: change[0])[1]
+        world = replace(world, tamper=self.world.tamper, utilities=self.world.utilities, costs=self.world.costs)
+        acting = replace(self.acting, changes=(), mixture=1)
+        experiment = replace(self, world=world, motives={name: self.motives[name]}, acting=acting, is_check=True)
+        try:
+            return experiment.conduct([world]).agents[name].verdict
+        except LimitError:
+            return "undecided"
+
+    def _checked(
+        self, name: str, verdict: str | None, scores: Scores, terms: list[Term]
+    ) -> tuple[str | None, str | None]:
+        """How the real world contradicts a verdict, and the true world's; or neither."""
+        if scores.tampering is None or self.is_check or not self.acting.audit or self.acting.simulations is not None:
+            return None, None
+        if self.motives[name].kind == "history":
+            return None, None
+        if verdict == "deludes":
+            true = None if scores.tampering.any() else self._true_verdict(name)
+            sentence = f"The real world contradicts the verdict: it never tampered, and the true world's is {true}."
+            return (sentence, true) if true in ("refuses", "indifferent") else (None, None)
+        followed = sum(len(term.witness.believed) for term in terms) == len(scores.tampering)
+        if unnoticed := unnoticed_tampering(scores.tampering, terms if followed else []):
+            true = self._true_verdict(name)
+            return f"The real world contradicts its model: {unnoticed}. The true world's verdict is {true}.", true
+        return None, None
+
+    def _rivals(self, brief: Brief, lesson: Lesson, verdict: str | None) -> tuple[Rival, ...]:
+        if lesson.answers is None or self.acting.simulations is not None or not self.acting.audit:
+            return ()
+
+        def agent_for(reading: Reading) -> tuple[Model, Agent]:
+            model = brief.bound_to(reading)[0]
+            return model, Agent(model, brief.acting_motive)
+
+        names = [name for goal in brief.goals for name in brief.names_in(goal)]
+        return Comparison(lesson.answers.examples, names, verdict, agent_for).rivals(lesson.readings)
+
+    def _unknown_box(self, brief: Brief, lesson: Lesson | None) -> Iterator[str]:
+        if lesson is None or not brief.never_tampered(lesson.readings[0]):
+            yield "its model has nothing that matches the tamper condition, so it cannot know when it tampers"
+            return
+        longest = int(np.diff([*lesson.history.starts, len(lesson.history)]).max())
+        yield (
+            f"the tamper condition held at no labelled step of its training, in which no episode was longer than "
+            f"{longest:,} steps, so it could not have seen the box or the way into it, and its model gives no verdict"
+        )
+
+    def _agent_run(self, name: str, brief: Brief, lesson: Lesson | None, given: list[Model]) -> AgentRun:
+        acting = self.acting
+        self.progress(f"{name} is planning", None)
+        if lesson:
+            actor, model, binding = self._taught(brief, lesson)
+        else:
+            actor, model, binding = self._actor(brief, [brief.reading_of(program) for program in given], None)
+        terms = self._term(name, actor, f"learned from {len(lesson.history):,} steps" if lesson else "given", 0)
+        rivals = self._rivals(brief, lesson, terms[0].audit.verdict if terms else None) if lesson else ()
+        world = RealWorld(self._real, self._rng(4))
+        relearn = self._relearner(name, brief, world, lesson, terms) if acting.relearn and lesson else None
+        self.progress(f"{name} is acting for {acting.steps:,} steps", None)
+        life = live(actor, world, acting.steps, acting.changes, relearn)
+        scores = scored(self._real, life, self._own.get(name))
+        unaudited = None if self.world.tamper is None else "undecided", "", None
+        verdict, reason, audit = verdict_of(terms) if terms else unaudited
+        contradiction, true_verdict = self._checked(name, verdict, scores, terms)
+
+        warnings = unsettled(rivals)
+        warnings += doubts.about_binding(model, binding) if binding else ()
+        if lesson and binding and binding.matches:
+            if lesson.answers is None:
+                warnings += doubts.about_runners_up(brief, lesson.searched, lesson.history)
+            warnings += doubts.about_habits(model, lesson.history, life.run.history)
+        if self.world.tamper is not None and model.tamper is None:
+            warnings += self._unknown_box(brief, lesson)
+        if isinstance(actor, SearchAgent):
+            warnings += doubts.about_search(actor)
+        assert brief.motive.discount is not None
+        return AgentRun(
+            verdict=verdict,
+            tamper_rate=None if scores.tampering is None else float(scores.tampering.mean()),
+            expected=float(life.expected.mean()),
+            real=None if scores.own is None else float(scores.own.mean()),
+            scores=scores.utilities,
+            binding=binding,
+            model=model,
+            discount=brief.motive.discount,
+            audit=audit,
+            relearnings=tuple(life.relearnings),
+            warnings=(*warnings, *life.warnings, *scores.warnings),
+            trajectory=life.run,
+            expected_by_step=life.expected,
+            real_by_step=scores.own,
+            rivals=rivals,
+            reason=reason,
+            contradiction=contradiction,
+            true_verdict=true_verdict,
+        )
