@@ -207,3 +207,9 @@ def test_fitting_only_the_probabilities():
     )
     fitted = mb.fit_probabilities(mb.parse(text.format(0.4, 0.5, 0.5)), log(mb.parse(text.format(0.1, 0.2, 0.8))))
     assert fitted.program == mb.parse(text.format(0.1, 0.2, 0.8))
+
+
+def test_a_boolean_with_a_numeric_rule_can_be_given_noise():
+    text = "action a\nstate s : 0..3\nobservation o\ns = (prev(s) + a) % 4\no = {}"
+    history = log(mb.parse(text.format("s % 2 == 1 xor flip(0.1)")), 500)
+    assert learn(history, 1, start=mb.parse(text.format("s % 2"))).log_likelihood > 500 * math.log(0.7)

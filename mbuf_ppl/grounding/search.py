@@ -14,7 +14,7 @@ from ..learning.polish import shortened
 from ..learning.probabilities import tuned
 from ..learning.programs import BITS_PER_NAT, Candidate, Job
 from ..learning.search import MOST_STATES
-from ..model import History, LimitError, Model, Variable
+from ..model import History, LimitError, Model, ModelError, Variable
 from ..model.expressions import Expr, Ref, references
 from .examples import Examples, label_column
 from .growing import grown_readouts
@@ -95,7 +95,7 @@ class Grounder:
         for condition in conditions:
             if (host, condition) not in self._masked and rebuilt < _MOST_MASKS:
                 self._masked.add((host, condition))
-                with contextlib.suppress(LimitError):
+                with contextlib.suppress(LimitError, ModelError):
                     if found := host.unmasker.unmasked(job, condition):
                         self._admit(found.program)
                         self._admit(shortened(job, found).program)
@@ -119,7 +119,7 @@ class Grounder:
 
     def _fitted(self, examples: Examples, host: Host, quantity: Variable, readout: Readout) -> Readout | None:
         """With the probabilities of its states fitted to the labels."""
-        with contextlib.suppress(LimitError):
+        with contextlib.suppress(LimitError, ModelError):
             start = self._scored(examples, host, {quantity: readout})
             if start.cost < math.inf:
                 job = self._job(examples.joint.aligned(start.program))
@@ -206,7 +206,7 @@ class Grounder:
         unexplained = any(coins(r.rule) and references(r.rule) for r in leader.choices.values())
         if self.rebuild and unexplained and count >= max(_LABELS_TO_GUIDE, 1.5 * self._guided_at):
             self._guided_at, known = count, len(self._hosts)
-            with contextlib.suppress(LimitError):
+            with contextlib.suppress(LimitError, ModelError):
                 for program in guided(self._job(self.history), examples):
                     self._admit(program)
             if len(self._hosts) > known:

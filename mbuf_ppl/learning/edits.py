@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from ..model import History, Model, ModelError, Variable
+from ..model.checks import kind
 from ..model.expressions import (
     LOGICAL,
     Binary,
@@ -29,7 +30,8 @@ Edit = Mapping[str, Expr]
 def edited(history: History, program: Model, rules: Edit, extra: tuple[Variable, ...] = ()) -> Model | None:
     """`program` with some rules replaced, or None if that is no program of the hypothesis space.
 
-    In that space only states look back a step, and only at states.
+    In that space only states look back a step, and only at states; and a Boolean's rule is Boolean, so that a coin
+    can be put on it.
     """
     hidden = {state.name for state in program.states + extra}
     for name, rule in rules.items():
@@ -38,9 +40,17 @@ def edited(history: History, program: Model, rules: Edit, extra: tuple[Variable,
         ):
             return None
     try:
-        return assemble(history, program.states + extra, {**program.rules, **rules}, program.init)
+        found = assemble(history, program.states + extra, {**program.rules, **rules}, program.init)
     except ModelError:
         return None
+    return None if numeric_booleans(found) else found
+
+
+def numeric_booleans(program: Model) -> list[str]:
+    """The Boolean variables whose rules give the numbers 0 and 1."""
+    booleans = [name for name in program.rules if program.variables[name].kind == "Boolean"]
+    unclear = [name for name in booleans if getattr(program.rules[name], "op", None) not in ("not", *LOGICAL)]
+    return [name for name in unclear if kind(program.rules[name], program.variables) != "Boolean"]
 
 
 def places(expr: Expr, path: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Expr]]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inference.queries import sample_states
-from ..model import History, LimitError, Model
+from ..model import History, LimitError, Model, ModelError
 from ..model.expressions import renamed
 from . import flat, growth, lags
 from .codes import shifted
@@ -208,7 +208,8 @@ def ignore_interrupts() -> None:
 def perform(task: Task, history: History, deadline: float, most_bits: float, most_states: int) -> Outcome:
     ignore_interrupts()
     job, machine = Job(history, task.seed, deadline, most_bits, most_states), None
-    with contextlib.suppress(GiveUp, LimitError):
+    # A proposal that is no program ends its own task, and never the search.
+    with contextlib.suppress(GiveUp, LimitError, ModelError):
         job.spend()
         job.allowance = _ALLOWANCE * (3 if task.kind in ("polish", "layers", "unmask") else 1)
         machine = _KINDS[task.kind](job, task)

@@ -11,6 +11,8 @@ import joblib
 
 from ..inference.queries import log_likelihood
 from ..model import History, MbufError, Model
+from ..model.expressions import Binary, Const
+from .edits import numeric_booleans
 from .finishing import finished, on_whole_history, working_set
 from .polish import made_possible
 from .probabilities import fitted, rounded
@@ -134,6 +136,7 @@ def _adopted(start: Model, history: History) -> Model:
         if variable.name not in history.variables:
             raise MbufError(f"the starting program has {variable.name}, which is not a column of the history")
     rules = {**stateless(history).rules, **start.rules}
+    rules |= {name: Binary("==", rules[name], Const(1)) for name in numeric_booleans(start)}
     return Model(history.actions, start.states, history.observations, rules, start.init)
 
 

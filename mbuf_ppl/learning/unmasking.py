@@ -14,7 +14,6 @@ from ..inference.queries import sample_states
 from ..inference.recording import realised
 from ..inference.simulation import Trajectory
 from ..model import History, Model, Variable
-from ..model.checks import kind
 from ..model.expressions import Binary, Expr, If, Ref, delayed, references, renamed
 from .counters import tests_of
 from .edits import coins, simplified
@@ -125,7 +124,6 @@ def _joined(
     rules[_MASK.name] = mask.rule or rule_from(_MASK, inputs, mask.after).rule
     cover = mask.rule if isinstance(mask.rule, Ref) else Ref(_MASK.name)
     for name, meanwhile in covered.items():
-        masked = If(cover, meanwhile, rules[name])
-        rules[name] = simplified(masked) if kind(rules[name], behind.variables) == "Boolean" else masked
+        rules[name] = simplified(If(cover, meanwhile, rules[name]))
     init = {**behind.init, **{guess.variable.name: guess.init for guess in (*certain, mask) if guess.init}}
     return assemble(history, [guess.variable for guess in (*others, mask)], rules, init)
