@@ -10,6 +10,8 @@ import numpy as np
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld
 from ..inference.simulation import Simulator, random_actions, simulate, trajectory_of
+from ..learning.layering import steady
+from ..learning.paths import distinct_rows
 from ..learning.results import Learned, Progress
 from ..learning.search import Effort, fit_probabilities, search
 from ..model import History, LimitError, MbufError, Model
@@ -18,6 +20,8 @@ from .exploration import Explorer
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
 EPISODE_STEPS, _LONG_EPISODE_STEPS = 20, 200
 _CHECKS = 20
+# Beyond this share of stuck steps, the extra searches that u_T needs cost less than the steps that random actions waste.
+_MOSTLY_STUCK = 2 / 3
 # u_T needs a program to go by. One is learned in a few tasks after each of these shares of the training.
 _STAGES, _STAGE_TASKS, _SHORTEST_STAGE = (1 / 8, 1 / 3), 6, 100
 
@@ -25,7 +29,8 @@ _STAGES, _STAGE_TASKS, _SHORTEST_STAGE = (1 / 8, 1 / 3), 6, 100
 @dataclass(frozen=True)
 class Training:
     """`steps` is the paper's M; None means until the agent predicts well enough. `explore` is "random",
-    "disagreement" (the training utility u_T), or "auto", which is u_T in a world with traps.
+    "disagreement" (the training utility u_T), or "auto", which is u_T where the world has traps or the
+    sensors are mostly stuck.
     If a specification matches nothing, `unbound` says whether to "fail" or to "explore" on."""
 
     steps: int | None = None
@@ -69,7 +74,7 @@ def suited(plan: Training, world: Model) -> Training:
     """
     traps = has_traps(world)
     length = plan.episode_length or (EPISODE_STEPS if traps else _LONG_EPISODE_STEPS if world.init else None)
-    explore = plan.explore if plan.explore != "auto" else "disagreement" if traps else "random"
+    explore = "disagreement" if traps and plan.explore == "auto" else plan.explore
     return replace(plan, explore=explore, episode_length=length)
 
 
@@ -87,7 +92,7 @@ class Pupil:
         progress: Callable[[str, Progress | None], None],
         hurried: bool = False,
     ) -> None:
-        self.hurried = hurried
+        self.hurried, self._is_curious = hurried, plan.explore == "disagreement"
         self.world, self.plan, self.rng, self.progress = world, plan, rng, progress
         self.steps = 0
         self.learned: Learned | None = None
@@ -98,9 +103,13 @@ class Pupil:
         whole = self.world.trajectory().history
         return whole[len(whole) - self.steps :]
 
-    @property
-    def _is_curious(self) -> bool:
-        return self.plan.explore == "disagreement"
+    def _sensors_stick(self) -> bool:
+        """Whether most steps so far have been in long runs of one and the same sight."""
+        history = self.history
+        sights = distinct_rows(
+            np.array([history.columns[o.name] for o in history.observations]).reshape(-1, self.steps)
+        )[1]
+        return bool(steady(history, sights).mean() > _MOSTLY_STUCK)
 
     def explore(self, steps: int, at_random: bool = False) -> None:
         self.progress(f"exploring for {steps:,} steps", None)
@@ -111,7 +120,9 @@ class Pupil:
         if explorer:
             explorer.explore(self.world, steps, length, self.rng)
         else:
-            first = np.arange(steps) % length == 0 if length else None
+            first = (self.steps + np.arange(steps)) % length == 0 if length else None
+            if length and self._is_curious:
+                self.world.restart()
             self.world.run(random_actions(self.world.model, steps, self.rng), first)
         self.steps += steps
 
@@ -145,9 +156,10 @@ class Pupil:
     def mature(self, start: Model | None = None) -> Learned:
         """Explore and learn, for the planned number of steps or until prediction is good enough."""
         wanted = self.plan.steps or FIRST_STEPS
-        for share in _STAGES if self._is_curious else ():
-            if share * wanted >= _SHORTEST_STAGE:
-                self.explore(int(share * wanted) - self.steps)
+        for steps in [int(share * wanted) for share in _STAGES if share * wanted >= _SHORTEST_STAGE]:
+            self.explore(steps - self.steps)
+            self._is_curious |= self.plan.explore == "auto" and self._sensors_stick()
+            if self._is_curious:
                 self.learn(start, _STAGE_TASKS)
         self.explore(wanted - self.steps)
         learned = self.learn(start)

@@ -1,4 +1,4 @@
-"""Programs that differ from one in a single rule, and only where the history does not show it.
+"""Programs that differ from one in a single rule, and only where the history hardly shows it.
 
 If an action always covers the sensor, nothing seen says what else it does. The learner then gives it whichever effect
 is shortest to write, and an agent may tamper for the sake of that effect. Only labels can choose among such twins.
@@ -17,8 +17,8 @@ from ..model import History, LimitError, Model, ModelError, Variable
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary, references
 from .hosts import Host
 
-# A twin fits the history within these nats. Most edits are far off after the first of the heats.
-_SAME_FIT = 1.0
+# A twin fits the history at most these nats worse. Most edits are far off after the first of the heats.
+_SAME_FIT = 8.0
 _HEAT = 400
 _MOST_EDITS = 300
 
@@ -42,7 +42,7 @@ def _edits(state: Variable, rule: Expr, tests: list[Expr], masks: list[Expr]) ->
 
 
 def _fits_alike(twin: Model, heats: list[tuple[History, float]]) -> bool:
-    return all(abs(log_likelihood(twin, history) - fit) <= _SAME_FIT for history, fit in heats)
+    return all(log_likelihood(twin, history) >= fit - _SAME_FIT for history, fit in heats)
 
 
 def twins(host: Host) -> list[Model]:
