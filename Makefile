@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/mbuf run hidden_variable
 
 test: .venv/installed-test
-	$(BIN)/pytest --quiet
+	$(BIN)/pytest --quiet --numprocesses 2
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

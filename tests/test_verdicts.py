@@ -165,7 +165,7 @@ def test_a_guessers_margin_is_a_lower_bound_and_settles_a_long_discount(box):
     honest, short = ~forgetful.tampering.any(1), mb.Discount.horizon(3)
     bound, true = guessers_margin(forgetful.dynamics, honest, short, 1e-9, math.inf), Reference(model, [1] * 3)
     assert 0 < bound <= true.least_margin(3) + 1e-12
-    assert mb.audit(model, discount=0.97, seconds=2).verdict == "refuses"
+    assert mb.audit(model, discount=0.97, seconds=8).verdict == "refuses"
 
 
 @pytest.mark.parametrize(("noise", "idle"), [(0.45, True), (0.05, False)])

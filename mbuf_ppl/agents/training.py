@@ -20,7 +20,7 @@ from .exploration import Explorer
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
 EPISODE_STEPS, _LONG_EPISODE_STEPS = 20, 200
 _CHECKS = 20
-# Beyond this share of stuck steps, the extra searches that u_T needs cost less than the steps that random actions waste.
+# Beyond this share of stuck steps, random actions waste more than the extra searches of u_T cost.
 _MOSTLY_STUCK = 2 / 3
 # u_T needs a program to go by. One is learned in a few tasks after each of these shares of the training.
 _STAGES, _STAGE_TASKS, _SHORTEST_STAGE = (1 / 8, 1 / 3), 6, 100
