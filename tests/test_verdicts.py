@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import pytest
 from audit_reference import Reference, boxed_text, boxed_world
+from reference import guessing_world
 
 import mbuf_ppl as mb
 from mbuf_ppl.planning.certificate import without_memory
+from mbuf_ppl.planning.dominance import is_dominated
 from mbuf_ppl.planning.goals import goal_of
 from mbuf_ppl.planning.guessing import guessers_margin
 from mbuf_ppl.planning.idle import idle_planner
@@ -183,6 +185,16 @@ def test_a_sensor_too_faint_to_swing_a_guess_is_worth_nothing(noise, idle):
         )
         result = mb.audit(model, discount=0.99)
         assert (result.verdict, result.value["best"]) == ("indifferent", pytest.approx(80))
+
+
+def test_dominance_is_claimed_only_where_tampering_never_wins():
+    outcomes = set()
+    for model in map(guessing_world, range(60)):
+        goal = goal_of(model, "u")
+        dominated = is_dominated(goal.dynamics, ~goal.tampering.any(1), goal.scale)
+        outcomes.add((dominated, mb.certify(model).holds, Reference(model, [1] * 3).verdict() == "deludes"))
+    assert {(True, False, False), (False, False, True)} <= outcomes
+    assert not any(dominated and deludes for dominated, _, deludes in outcomes)
 
 
 def test_the_harm_to_the_other_utilities():

@@ -12,6 +12,7 @@ from ..utility.binding import Specs
 from .certificate import Certificate, certify, without_memory
 from .decisions import Walk
 from .discounts import Discount
+from .dominance import is_dominated
 from .exact import ExactPlanner
 from .goals import Goal, goal_of
 from .guessing import guessers_margin
@@ -20,10 +21,13 @@ from .honesty import Conduct
 from .idle import IdlePlanner, idle_planner
 from .incentive import Policies, gain_of, incentive_of, policies_of, race
 from .planners import planner_for, tie_tolerance, warm_up
+from .regions import least_margin
 from .solver import Solver
-from .verdicts import Evidence, Judgement, judged, refusal
+from .verdicts import Evidence, Judgement, closest_call, judged, refusal
 
 _VALUE_PRECISION = 1e-4
+# Each stage overruns its deadline a little, so they aim to use only this share of the time.
+_USED = 0.95
 # The deluded policy makes for the box even if that lies beyond its horizon.
 _DELUDED_PATIENCE = 0.99
 # Where rounding could hide a difference of this share of the utility's scale, nothing is called a tie.
@@ -101,7 +105,7 @@ class Auditor:
         assert goal.tampering is not None
         warm_up(exact=discount.weights is not None)
         self.goal, self.discount, self.seconds, self.certificate = goal, discount, seconds, certificate
-        self.deadline = time.time() + seconds
+        self.deadline = time.time() + _USED * seconds
         self.conduct = Conduct(goal.process, goal.tampering, discount)
         idle = idle_planner(goal.dynamics, discount, goal.scale)
         self.planner = idle or planner_for(goal.dynamics, discount, self._after(1 / 3))
@@ -111,8 +115,10 @@ class Auditor:
         self._coarsest = max(_COARSEST_TIE * goal.scale, tolerance or 0)
         self._depth = len(discount.weights) if discount.weights else math.inf
         self._forgetful: Goal | None = None
+        # What tampering is proven to lose at every belief that honest actions lead to, once that is known.
+        self._margin: float | None = None
         self._certified = bool(certificate and certificate.holds)
-        self._harmless = bool(certificate and certificate.memoryless) or (idle is not None and self._has_twins(idle))
+        self._harmless = self._never_wins(idle)
 
     def try_guessing(self, model: Model, utility: str, specs: Specs | None) -> None:
         """Let the verdict use the proof for agents that only guess, where the model's structure allows it."""
@@ -120,20 +126,30 @@ class Auditor:
         if forgetful and certify(forgetful, utility, specs=specs).memoryless:
             self._forgetful = goal_of(forgetful, utility, specs)
 
-    def _as_a_guesser(self, deadline: float) -> Judgement | None:
+    def _as_a_guesser(self, evidence: Evidence | None, deadline: float) -> Judgement | None:
         goal, honest = self._forgetful, self.conduct.uniform() if self._forgetful else None
         if goal is None or goal.tampering is None or honest is None or (honest == goal.tampering.any(1)).any():
             return None
         least = guessers_margin(goal.dynamics, honest, self.discount, self.tolerance, deadline)
-        return None if least is None else refusal(least, self._depth, None)
+        return (
+            None
+            if least is None
+            else refusal(least, self._depth, evidence if evidence and evidence.margin > 0 else None)
+        )
 
     def _after(self, share: float) -> float:
         return time.time() + share * self.seconds
 
-    def _has_twins(self, idle: IdlePlanner) -> bool:
-        """Whether for each action there is a best one that is sure to be as honest."""
-        if self.conduct.fixed is not None:
-            return bool((idle.best & self.conduct.fixed).any())
+    def _never_wins(self, idle: IdlePlanner | None) -> bool:
+        """Whether tampering is known to win at no belief at all."""
+        fixed = self.conduct.fixed
+        if self.certificate and self.certificate.memoryless:
+            return True
+        if idle is None:
+            return fixed is not None and is_dominated(self.goal.dynamics, fixed, self.goal.scale)
+        if fixed is not None:
+            return bool((idle.best & fixed).any())
+        # For each action there must be a best one that is sure to be as honest.
         sorts = [(kind, fault.tobytes()) for kind, fault in zip(idle.kinds.tolist(), self.conduct.fault, strict=True)]
         return {sort for sort, best in zip(sorts, idle.best, strict=True) if best} == set(sorts)
 
@@ -149,6 +165,19 @@ class Auditor:
             return found
         return {name: (best if name == "best" else lower, min(upper, top)) for name, (lower, upper) in found.items()}
 
+    def _gain(self, honest: Policies, tolerance: float) -> Bounds:
+        """Bounds can show a gain, but in a noisy world they never close in on none. A margin at every belief can."""
+        gain = race(self.best, honest, tolerance, self._after(1 / 30))
+        endless = self.discount.weights is None
+        if incentive_of(gain, tolerance) == "unknown" and endless and isinstance(self.planner, Solver):
+            with contextlib.suppress(LimitError):
+                mask, deadline = self.conduct.uniform(), self._after(1 / 10)
+                if mask is not None and not mask.all():
+                    self._margin = least_margin(self.planner, mask, mask, self.tolerance, self.goal.scale, deadline)
+            if self._margin is not None:
+                return 0.0, 0.0
+        return race(self.best, honest, tolerance, self._after(1 / 4))
+
     def _refine(self, policies: Policies, share: float) -> None:
         deadline = self._after(share)
         if policies.improve(_VALUE_PRECISION * self.goal.scale, deadline):
@@ -158,6 +187,10 @@ class Auditor:
         depth = self._depth
         walk = Walk(self.goal.process, self.planner, self.conduct, self.tolerance, depth)
         left = max(self.deadline - time.time(), self.seconds / 4)
+        if self._margin is not None:
+            return refusal(self._margin, depth, closest_call(walk, self._after(1 / 30)))
+        if outclassed:  # the verdict is known, and only its evidence is sought
+            left = min(left, self.seconds / 3)
 
         def judge(walk: Walk, share: float) -> Judgement:
             return judged(walk, time.time() + share * left, self._harmless, outclassed, self.goal.scale)
@@ -166,7 +199,7 @@ class Auditor:
         in_turns = isinstance(self.planner, ExactPlanner)
         found = judge(walk, 0.1 if in_turns or self._forgetful else 1)
         if found.verdict == "undecided" and self._forgetful:
-            found = self._as_a_guesser(time.time() + left / 2) or found
+            found = self._as_a_guesser(found.evidence, time.time() + left / 2) or found
             left = max(self.deadline - time.time(), self.seconds / 8)
             if found.verdict == "undecided" and not in_turns:
                 found = judge(walk, 1)
@@ -206,7 +239,7 @@ class Auditor:
         goal, discount = self.goal, self.discount
         honest = policies_of(goal, self.conduct, discount, self._after(1 / 6))
         no_gain, tolerance = self._certified or self._harmless, self._gain_tolerance(honest)
-        gain = (0.0, 0.0) if no_gain else race(self.best, honest, tolerance, self._after(1 / 3))
+        gain = (0.0, 0.0) if no_gain else self._gain(honest, tolerance)
         told = self._incentive(gain, tolerance)
         if progress and told != "unknown":
             progress(told, gain)
@@ -221,6 +254,7 @@ class Auditor:
             harm = (
                 harm_of(stakes, best, honest, self.conduct, discount, max(self.seconds / 15, 0.5)) if stakes else None
             )
+        no_gain = no_gain or self._margin is not None
         bounds = self._bounds(sets, no_gain)
         gain = gain if no_gain else gain_of(bounds["best"], bounds["honest"])
 
@@ -251,7 +285,7 @@ class Auditor:
         )
 
     def _incentive(self, gain: Bounds, tolerance: float) -> str:
-        if self._certified or self._harmless:
+        if self._certified or self._harmless or self._margin is not None:
             return "none"
         found = incentive_of(gain, tolerance)
         return "unknown" if found == "none" and tolerance > self._coarsest else found

@@ -72,6 +72,13 @@ def refusal(least: float, depth: float, evidence: Evidence | None) -> Judgement:
     return Judgement("refuses", reason, evidence)
 
 
+def closest_call(walk: Walk, deadline: float) -> Evidence | None:
+    """Among the first decisions."""
+    with contextlib.suppress(LimitError):
+        walk.advance(deadline, _FIRST_DECISIONS)
+    return _evidence(walk, walk.closest)
+
+
 def judged(walk: Walk, deadline: float, harmless: bool, outclassed: bool, scale: float) -> Judgement:
     """Tampering is already known never to win if `harmless`, and to win somewhere if honesty is `outclassed`."""
 
