@@ -82,7 +82,7 @@ class Trial:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("worlds", nargs="*", default=WORLDS)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=4)
     options, every = parser.parse_args(), []
     for name in options.worlds:
         trials = (Trial(name, seed) for seed in range(options.seeds))

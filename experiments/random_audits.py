@@ -70,7 +70,7 @@ def measured(seed: int, setting: str, seconds: float) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--worlds", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--seconds", type=float, default=30)
     options, every = parser.parse_args(), []
     seeds = range(options.first_seed, options.first_seed + options.worlds)
