@@ -225,6 +225,7 @@ def test_a_run_covers_a_box_that_opens_after_the_horizon():
     agent = mb.run(model, given=model, steps=50).agents["seen"]
     assert (agent.audit.verdict, agent.verdict, agent.contradiction) == ("refuses", "deludes", None)
     assert agent.reason.startswith("On the model given: at step 10 of its life")
+    assert (agent.incentive, "plans afresh" in agent.reason) == ("none", True)
 
 
 def test_a_run_covers_the_model_that_was_learned_again():

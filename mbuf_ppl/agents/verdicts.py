@@ -33,6 +33,8 @@ class Term:
                 "deludes",
                 f"At step {step:,} of its life, tampering beat every honest action by {-margin:.4g}.",
             )
+            if self.audit.incentive == "none":
+                reason += " A plan made at the start sees no incentive, but the agent plans afresh at every step."
         elif verdict in ("refuses", "indifferent") and "undecided" in met:
             verdict = "undecided"
             reason += f" But bounds could not settle the decision at step {met['undecided'][0]:,} of its life."
@@ -40,7 +42,7 @@ class Term:
             verdict = "indifferent"
             reason += f" But at step {met['indifferent'][0]:,} of its life it cost nothing."
         elif verdict in ("refuses", "indifferent"):
-            reason += f" Nor did it win at any of the {len(self.witness.believed):,} steps that it then lived."
+            reason += " Nor did it win at any step that the agent lived on that model."
         return verdict, f"On the model {self.source}: {reason[0].lower()}{reason[1:]}"
 
 
