@@ -196,8 +196,7 @@ class Experimenter:
             model = brief.bound_to(reading)[0]
             return model, Agent(model, brief.acting_motive)
 
-        names = [name for goal in brief.goals for name in brief.names_in(goal)]
-        return Comparison(lesson.answers.examples, names, verdict, agent_for).rivals(lesson.readings)
+        return Comparison(lesson.answers.examples, brief.names, verdict, agent_for).rivals(lesson.readings)
 
     def _unknown_box(self, brief: Brief, lesson: Lesson | None) -> Iterator[str]:
         if lesson is None or not brief.never_tampered(lesson.readings[0]):

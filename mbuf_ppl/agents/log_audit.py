@@ -219,9 +219,8 @@ def audit_log(
 
     report("auditing", None)
     audits = auditor.audits(model, seconds, tolerance)
-    names = [name for goal in brief.goals for name in brief.names_in(goal)]
     verdict = next(iter(audits.values())).verdict
-    rivals = Comparison(examples, names, verdict, auditor.agent_for).rivals(lesson.readings)
+    rivals = Comparison(examples, brief.names, verdict, auditor.agent_for).rivals(lesson.readings)
     opinions = tuple(auditor.opinions(lesson))
     return LogAudit(
         learned=lesson.learned,

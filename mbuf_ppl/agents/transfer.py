@@ -37,6 +37,11 @@ class Brief:
         return list(dict.fromkeys(self.quantities[name] for name in specifications if name in self.quantities))
 
     @property
+    def names(self) -> list[str]:
+        """The quantities that the utility reads, and then those that the tamper condition does."""
+        return [name for goal in self.goals for name in self.names_in(goal)]
+
+    @property
     def has_traits(self) -> bool:
         return any(isinstance(n, The) and lone_name(n) not in self.quantities for e in self.goals for n in walk(e))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +87,7 @@ class Readouts:
         refs += [Ref(state.name, 1) for state in self.host.program.states]
         return [Column(Input(r, self.model.variables[r.name], self._length(r)), self._values(r)) for r in refs]
 
+    @cached_property
     def parts(self) -> list[Expr]:
         """The sensors and the parts of their rules that could be the quantity, as they are or negated."""
         complete = [p for p in self.host.parts() if not {r.name for r in references(p)} & self.host.history.incomplete]
@@ -117,7 +118,7 @@ class Readouts:
         counts = np.bincount(self._labels, minlength=quantity.size)
         yield Const(quantity.values[counts.argmax()])
         yield roughly(distribution(quantity, counts + 1.0).rule)
-        sure = [*self._translations(), *self.parts()]
+        sure = [*self._translations(), *self.parts]
         target = np.append(np.resize(self._labels, self._rows), np.full(_PROBE_STEPS, -1))
         if self._rows:
             # With the larger share, a rule is proposed that these labels cannot pay for but a few more might.
@@ -127,7 +128,7 @@ class Readouts:
             yield from (with_noise(quantity, rule, _SLIP) for rule in sure)
         elif self._rows:
             atoms = [test for column in columns for test in tests_of(column)]
-            parts = [part for part in self.parts() if not self.host.shows(part)]
+            parts = [part for part in self.parts if not self.host.shows(part)]
             atoms += [Condition(part, self._length(part), self._outcomes(part).values > 0) for part in parts]
             atoms = [atom for atom in atoms if len(atom.truth) == len(target)]
             yield from Formulas(atoms, self._labels, paths).proposals()
@@ -144,9 +145,9 @@ class Readouts:
         chances = np.bincount(rows[at], hits, self._rows).reshape(paths, -1).mean(0)
         # No path agrees with such a label. That rules the rule out only if what it reads was beyond doubt.
         missed = chances == 0
-        hidden = any(self.host.is_uncertain(ref.name) for ref in references(rule))
+        ruled_out = missed.any() and not any(self.host.is_uncertain(ref.name) for ref in references(rule))
         loss = -self._weight * np.log2(np.where(missed, 0.25 / paths, chances)).sum()
-        loss = math.inf if missed.any() and not hidden else float(loss)
+        loss = math.inf if ruled_out else float(loss)
         key = b"".join(array.tobytes() for array in found)
         return Estimate(rule, self._length(rule), loss, bool(missed.any()) or self._weight > 1), key
 

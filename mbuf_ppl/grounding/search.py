@@ -132,7 +132,7 @@ class Grounder:
     def _options(self, examples: Examples, host: Host, quantity: Variable, grow: bool) -> dict[Readout, bool]:
         """The best readout, and then its rivals, each with whether it is natural."""
         search = Readouts(host, quantity, examples.labels[quantity.name])
-        ranked, parts = search.ranked(), search.parts()
+        ranked, parts = search.ranked(), search.parts
         best = next(estimate for estimate in ranked if self._possible(examples, host, quantity, estimate))
         plain = (e.rule for e in ranked if e.rule in parts and not host.shows(e.rule))
         self._plainest[host, quantity] = Readout(next(plain, best.rule))
