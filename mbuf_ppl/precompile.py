@@ -20,7 +20,7 @@ def main() -> None:
     print("compiling the kernels")
     jobs = [(warm_up, False), (warming.exercise, 1), (warming.exercise, 0), (warm_up, True), (_simulation,)]
     joblib.Parallel(-1)(joblib.delayed(function)(*arguments) for function, *arguments in jobs)
-    warming.needs_compiling()
+    warming.mark_compiled()
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from collections import defaultdict
 from functools import cache
 
 import numpy as np
+import pytest
 
 from mbuf_ppl import History, Model, Variable, parse, simulate
 from mbuf_ppl.model.expressions import Binary, Choice, Const, Flip, If, Ref, Table, Unary, references
@@ -236,3 +237,15 @@ def guessing_world(seed):
     utility = rng.choice(["a == s", "a == s", "s", "a == o", "(a == s) + 0.2 * s"])
     rules = f"s = ({move}) xor {noise()}\no = if b then {boxed} else {sensor}"
     return parse(f"action a, b\nstate s\nobservation o\n{rules}\ntamper b\nutility u = {utility}")
+
+
+def assert_equivalent(one, other):
+    """The same distribution of the first state, and of every step from every state and action."""
+
+    def table(outcomes):
+        return {frozenset(values.items()): p for values, p in outcomes}
+
+    assert table(starts(other)) == pytest.approx(table(starts(one)), abs=1e-14)
+    for before, _ in starts(one):
+        for action in all_actions(one):
+            assert table(steps(other, before, action)) == pytest.approx(table(steps(one, before, action)), abs=1e-14)

@@ -139,3 +139,12 @@ def test_names_stay_text_in_a_report(mbuf, tmp_path):
     assert not {"script", "i", "link"} & {tag for tag, _ in tags}
     assert tags.count(("img", "data:")) == 3
     assert "<i>" not in mb.parse(text)._repr_html_()
+
+
+def test_the_report_of_an_audit_with_a_specification_from_python(hidden, tmp_path):
+    world = mb.define(hidden, utilities={"mine": 'a == the("x")'})
+    specs = {"x": lambda model, name: name == "r"}
+    result = mb.audit(world, "mine", horizon=2, specs=specs)
+    for given, text in ((None, "No sample could be run"), (specs, "Over a sample")):
+        mb.write_report(result, tmp_path / "report.html", world=world, specs=given)
+        assert text in (tmp_path / "report.html").read_text()

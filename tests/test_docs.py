@@ -5,6 +5,7 @@ A block whose first line is `# name.ext` is saved under that name. Other Python 
 
 import ast
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -17,12 +18,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run_and_the_links_lead_somewhere(page, mbuf, tmp_path):
-    text, names = page.read_text(), {}
+    text, names = page.read_text(), {"__name__": "example"}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
         if saved := re.match(r"# (\w+\.\w+)\n", block):
             (tmp_path / saved[1]).write_text(block)
         elif language == "python":
-            exec(compile(block, page.name, "exec"), names)
+            # From a file, as a reader would run it: a Pyro function is traced by its source.
+            script = tmp_path / f"example_{len(block)}.py"
+            script.write_text(block)
+            exec(compile(block, script, "exec"), names)
         elif language == "dbn":
             mbuf_ppl.parse(block)
         for line, expected in re.findall(
@@ -35,14 +39,18 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, mbuf, tmp_path):
         assert (page.parent / link).exists()
 
 
-def test_the_manual_names_every_public_name():
-    manual = "".join(page.read_text() for page in PAGES)
-    assert [name for name in mbuf_ppl.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+def test_the_reference_is_up_to_date():
+    made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
+    assert sorted(re.findall(r"^### (.*)", made, re.MULTILINE)) == sorted(mbuf_ppl.__all__)
+    assert (ROOT / "docs" / "reference.md").read_text() == made, "run python docs/make_reference.py"
 
 
 def test_imports_point_one_way():
     layers = [
+        "kernels",
         "model",
+        "synthesis",
+        "tracing",
         "inference",
         "learning",
         "grounding",
@@ -54,7 +62,8 @@ def test_imports_point_one_way():
         "report",
         "cli",
     ]
-    for path in (ROOT / "mbuf_ppl").glob("*/*.py"):
+    for path in (ROOT / "mbuf_ppl").glob("*/**/*.py"):
+        folders = path.relative_to(ROOT / "mbuf_ppl").parts[:-1]
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        imported = {node.module.split(".")[0] for node in nodes if node.level == 2}
-        assert imported <= set(layers[: layers.index(path.parent.name)]), path
+        imported = {node.module.split(".")[0] for node in nodes if node.level == len(folders) + 1}
+        assert imported <= set(layers[: layers.index(folders[0])]), path

@@ -1,7 +1,7 @@
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.formats.worlds import bundled
+from mbuf_ppl.formats.worlds.storage import bundled
 
 
 @pytest.mark.parametrize("name", bundled())

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import pytest
 from reference import random_model
 
@@ -43,3 +46,107 @@ def test_exploring_frozen_lake():
     assert all(cells[t] == [0, 4, 1, 0][actions[t]] for t in history.starts)
     with pytest.raises(mb.MbufError, match="not finite"):
         mb.explore_env(gymnasium.make("CartPole-v1"), 10)
+
+
+class Fixed(gymnasium.Env):
+    action_space = gymnasium.spaces.Discrete(2)
+
+    def __init__(self, space, first, later):
+        self.observation_space, self.first, self.later = space, first, later
+
+    def reset(self, *, seed=None, options=None):
+        return self.first, {}
+
+    def step(self, action):
+        return self.later, 0.0, False, False, {}
+
+
+class Cue(gymnasium.Env):
+    """Only the reset shows which door is the good one."""
+
+    action_space, observation_space = gymnasium.spaces.Discrete(2), gymnasium.spaces.Discrete(3)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.door = int(self.np_random.integers(2))
+        return self.door, {}
+
+    def step(self, action):
+        return 2 if action == self.door else self.door, 0.0, True, False, {}
+
+
+def paid(env, text, **options):
+    env = mb.ModelBasedReward(env, mb.parse(text), **options)
+    env.reset()
+    return env.step(1)[1]
+
+
+def test_the_keys_of_a_dict_are_matched_by_name():
+    sensors = gymnasium.spaces.Dict({"rain": gymnasium.spaces.Discrete(2), "alarm": gymnasium.spaces.Discrete(2)})
+    env = Fixed(sensors, {"rain": 0, "alarm": 0}, {"rain": 1, "alarm": 0})
+    for other in ("alarm", "bell"):
+        rules = f"wet = flip(0.5)\nrain = wet\n{other} = flip(0.5)\nutility u = wet"
+        assert paid(env, f"action a\nstate wet\nobservation rain, {other}\n{rules}") == 1
+
+
+@pytest.mark.parametrize(
+    ("actions", "sensor"), [("a", "if a then 2 else g"), ("a, reset", "if reset then g else 2"), ("a", "choice(g, 2)")]
+)
+def test_what_reset_shows_is_evidence(actions, sensor):
+    text = f"action {actions}\nstate g\nobservation o : 0..2\ng = prev(g)\no = {sensor}\nutility u = a == g"
+    env = Fixed(gymnasium.spaces.Discrete(3), 1, 2)
+    assert (paid(env, text), paid(env, text, reset_observation=False)) == (1, 0.5)
+
+
+def test_a_reset_that_the_model_rules_out_is_reported():
+    text = "action a\nstate g\nobservation o : 0..2\ng = prev(g)\no = 2\nutility u = a == g"
+    with pytest.warns(UserWarning, match="rules out what reset shows"):
+        assert mb.ModelBasedReward(Fixed(gymnasium.spaces.Discrete(3), 1, 2), mb.parse(text)).reset()[1]["surprised"]
+
+
+def test_a_cue_at_the_reset_is_logged():
+    history = mb.explore_env(Cue(), 200, seed=0)
+    cue, action, after = (
+        history.columns["observation"][::2],
+        history.columns["action"][1::2],
+        history.columns["observation"][1::2],
+    )
+    assert history.columns["reset"].tolist() == [1, 0] * 100
+    assert history.starts.tolist() == list(range(0, 200, 2))
+    assert ((after == 2) == (cue == action)).all()
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_of_an_environment_goes_on_as_the_original_does(clone, hidden):
+    env = mb.ModelBasedReward(mb.ModelEnv(hidden), hidden)
+    env.reset(seed=0)
+    env.step([1, 0, 0, 0])
+    first, second = ([repr(e.step([1, 0, 0, 0])) for _ in range(20)] for e in (clone(env), env))
+    assert first == second
+
+
+def test_a_registered_model_renders_and_gives_a_log_that_the_model_reads():
+    tiger = mb.load("tiger")
+    gymnasium.register("Tiger-v0", entry_point="mbuf_ppl:ModelEnv", kwargs={"model": tiger, "max_steps": 5})
+    env = gymnasium.make("Tiger-v0", render_mode="ansi")
+    env.reset(seed=0)
+    assert "state = " in env.render()
+    for env in (gymnasium.make("Tiger-v0", render_mode=None), gymnasium.make_vec("Tiger-v0", 2)):
+        assert -20 < mb.log_likelihood(tiger, mb.explore_env(env, 20, seed=0)) < 0
+
+
+@pytest.mark.parametrize("mode", list(gymnasium.vector.AutoresetMode))
+def test_each_copy_of_a_vector_environment_gives_its_own_episodes(mode):
+    makers = [lambda: gymnasium.make("FrozenLake-v1", is_slippery=False)] * 3
+    env = gymnasium.vector.SyncVectorEnv(makers, autoreset_mode=mode)
+    history, moves = mb.explore_env(env, 300, seed=0), env.envs[0].unwrapped.P
+    pairs = zip(history.lagged("observation", 1).tolist(), history.columns["action"].tolist(), strict=True)
+    assert len(history) == 300
+    assert history.columns["observation"].tolist() == [moves[cell][action][0][1] for cell, action in pairs]
+
+
+def test_nested_dicts_with_the_same_key():
+    side = gymnasium.spaces.Dict(x=gymnasium.spaces.Discrete(2))
+    shown = {"l": {"x": 0}, "r": {"x": 1}}
+    history = mb.explore_env(Fixed(gymnasium.spaces.Dict(l=side, r=side), shown, shown), 1)
+    assert [history.columns[name][0] for name in ("observation_l_x", "observation_r_x")] == [0, 1]

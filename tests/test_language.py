@@ -7,8 +7,8 @@ import pytest
 from reference import random_history, random_model
 
 import mbuf_ppl as mb
-from mbuf_ppl.formats.pomdp_reader import parse_pomdp
-from mbuf_ppl.formats.worlds import bundled
+from mbuf_ppl.formats.worlds.pomdp_reader import parse_pomdp
+from mbuf_ppl.formats.worlds.storage import bundled
 from mbuf_ppl.model import bits, code
 
 HEAD = "action a\nstate s\nobservation o\no = s\n"

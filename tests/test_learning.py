@@ -7,10 +7,10 @@ from reference import interpret, random_history, random_model
 
 import mbuf_ppl as mb
 from mbuf_ppl.learning import search
-from mbuf_ppl.learning.formulas import atom, boolean_rule
-from mbuf_ppl.learning.parents import choose_parents
 from mbuf_ppl.model.expressions import Ref
 from mbuf_ppl.model.factors import digits_of
+from mbuf_ppl.synthesis.formulas import atom, boolean_rule
+from mbuf_ppl.synthesis.parents import choose_parents
 
 LATCH = mb.parse("action a, d\nstate s\nobservation o\ns = if a then d else prev(s)\no = s xor flip(0.05)")
 

@@ -1,9 +1,14 @@
+import gzip
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 from reference import random_history, random_model
 
 import mbuf_ppl as mb
+from mbuf_ppl.formats.logs import frames
+from mbuf_ppl.model import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore:the column", "ignore:.*Windows-1252")
 MODEL = mb.parse("action push\nobservation lamp\nlamp = push xor flip(0.1)")
@@ -111,7 +116,7 @@ def test_an_empty_line_in_a_log_of_one_column_is_ambiguous(tmp_path):
         read(tmp_path, "o\n1\n\n0\n1\n1\n")
 
 
-@pytest.mark.parametrize("suffix", ["csv", "tsv", "jsonl"])
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "jsonl", "csv.gz", "jsonl.gz", "parquet", "xlsx"])
 @pytest.mark.parametrize("seed", range(6))
 def test_writing_and_reading_round_trip(seed, suffix, tmp_path):
     model = random_model(seed)
@@ -128,3 +133,106 @@ def test_users_text_is_no_formula_in_a_spreadsheet(tmp_path):
     assert all(line.startswith("'") for line in (tmp_path / "log.csv").read_text().splitlines())
     for again in (mb.read_history(tmp_path / "log.csv", model), mb.read_history(tmp_path / "log.csv")):
         assert again.to_frame().equals(history.to_frame())
+
+
+BITS = np.random.default_rng(0).integers(0, 2, 40)
+COIN = mb.parse("observation o\no = flip(0.5)")
+HOURS = pd.date_range("2024-03-30", periods=40, freq="h")
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"id": np.repeat(range(8), 5), "t": np.tile(range(5), 8), "o": BITS}),
+        pd.DataFrame({"mouse": np.repeat(list("hgfedcba"), 5), "step": np.tile(range(1, 6), 8), "o": BITS}),
+        pd.DataFrame({"subject": np.repeat(range(8), 5), "o": BITS}),
+        pd.DataFrame({"episode": 2**60 + np.repeat(range(8), 5), "o": BITS}),
+        pd.concat([pd.DataFrame({"o": part}) for part in BITS.reshape(8, 5)], keys=range(8)),
+        pd.DataFrame(
+            {"o": BITS}, pd.MultiIndex.from_product([[1, 2], list("abcd"), range(5)], names=["x", "y", "wave"])
+        ),
+    ],
+)
+def test_several_sequences_are_never_read_as_one(frame):
+    for history in (mb.read_history(frame), mb.read_history(frame, COIN)):
+        assert (plain(history), history.starts.tolist()) == ({"o": BITS.tolist()}, list(range(0, 40, 5)))
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (pd.DataFrame({"t": np.tile(range(5), 8), "o": BITS}), "row 6, column t: time goes back"),
+        (pd.DataFrame({"t": np.repeat(range(5), 8), "id": np.tile(range(8), 5), "o": BITS}), "sequences alternate"),
+        (pd.DataFrame({"timestamp": HOURS.tz_localize("UTC")[::-1], "o": BITS}), "time goes back"),
+        (pd.DataFrame({"date": HOURS[::-1].strftime("%d/%m/%Y %H:%M"), "o": BITS}), "time goes back"),
+        (pd.DataFrame({"o": BITS}, HOURS[::-1]), "time goes back"),
+        (pd.DataFrame({"o": BITS}, pd.MultiIndex.from_product([range(5), range(8)]).swaplevel()), "began earlier"),
+    ],
+)
+def test_rows_out_of_order_are_an_error(frame, message):
+    for model in ((), (COIN,)):
+        with pytest.raises(mb.MbufError, match=message):
+            mb.read_history(frame, *model)
+
+
+def test_time_rises_through_the_end_of_summer_time():
+    hours = pd.date_range("2024-10-26 23:30", periods=40, freq="20min", tz="UTC").tz_convert("Europe/Berlin")
+    assert plain(mb.read_history(pd.DataFrame({"time": hours, "o": BITS}))) == {"o": BITS.tolist()}
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "indices"),
+    [
+        (pd.Categorical(["none", "on", "off", None]), ("none", "off", "on"), [0, 2, 1, -1]),
+        (pd.Categorical(["EU", "NA", "AS"]), ("AS", "EU", "NA"), [1, 2, 0]),
+        (pd.Categorical(["high", "low"], ["low", "middle", "high"]), ("low", "middle", "high"), [2, 0]),
+        (pd.Categorical([1, 1], [1, 5, 9]), (1, 5, 9), [0, 0]),
+        (["none", "on", "off"], ("none", "off", "on"), [0, 2, 1]),
+        (["none", "yes", "no"], ("no", "none", "yes"), [1, 2, 0]),
+        (["None", "True", "False"], (False, True), [-1, 1, 0]),
+        (np.float32([0.1, 0.2]), (0.1, 0.2), [0, 1]),
+    ],
+)
+def test_the_values_of_a_column(cells, values, indices):
+    history = mb.read_history(pd.Series(cells, name="o"))
+    assert (history.observations[0].values, history.columns["o"].tolist()) == (values, indices)
+
+
+def test_an_action_may_be_none():
+    history = mb.read_history(pd.DataFrame({"a": ["none", "1", "2"], "o": [0, 1, 0]}), actions=["a"])
+    assert history.actions[0].values == ("1", "2", "none")
+
+
+def test_a_slice_with_a_stride_keeps_its_episodes_apart():
+    history = mb.History((), COIN.observations, {"o": BITS[:10]}, [0, 3, 4])
+    assert (history[::2].columns["o"].tolist(), history[::2].starts.tolist()) == (BITS[:10:2].tolist(), [0, 2])
+    assert (history[::-1].columns["o"].tolist(), history[::-1].starts.tolist()) == (BITS[9::-1].tolist(), [0, 6, 7])
+
+
+@pytest.mark.parametrize("suffix", ["csv.gz", "parquet", "xlsx"])
+def test_a_damaged_file_is_our_own_error(suffix, tmp_path):
+    path = tmp_path / f"log.{suffix}"
+    mb.write_history(mb.simulate(MODEL, 50, seed=0).history, path)
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(mb.MbufError, match=r"log\.\w+.* (damaged|not a readable)"):
+        mb.read_history(path)
+
+
+def test_a_packed_file_is_held_to_the_limit_when_unpacked(tmp_path, monkeypatch):
+    (tmp_path / "log.csv.gz").write_bytes(gzip.compress(b"o\n" + b"1\n" * 10**5))
+    monkeypatch.setattr(limits, "LOG_FILE_BYTES", 10**4)
+    with pytest.raises(mb.LimitError, match="unpacked"):
+        mb.read_history(tmp_path / "log.csv.gz")
+
+
+@pytest.mark.parametrize(("suffix", "extra"), [("parquet", "parquet"), ("xlsx", "excel")])
+def test_a_missing_extra_is_named(suffix, extra, tmp_path, monkeypatch):
+    mb.write_history(mb.simulate(MODEL, 5, seed=0).history, tmp_path / f"log.{suffix}")
+    monkeypatch.setattr(frames, "find_spec", lambda _: None)
+    with pytest.raises(mb.MbufError, match=f"needs the `{extra}` extra"):
+        mb.read_history(tmp_path / f"log.{suffix}")
+
+
+def test_a_log_on_the_standard_input(mbuf, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(b"a,b,c,o\n0,0,0,1\n"))))
+    assert mbuf("score observed_variable - --json")["log_likelihood"] == pytest.approx(np.log(0.5))

@@ -4,7 +4,7 @@ import pytest
 from reference import random_model
 
 import mbuf_ppl as mb
-from mbuf_ppl.formats.pomdp_reader import parse_pomdp
+from mbuf_ppl.formats.worlds.pomdp_reader import parse_pomdp
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "pomdp"
 needs_files = pytest.mark.skipif(not SHARED.is_dir(), reason="the public POMDP files are not beside this checkout")
@@ -115,3 +115,20 @@ def test_loose_public_files_load_and_round_trip(name, tmp_path):
     assert first_step((tmp_path / "again.pomdp").read_text(), 4) == pytest.approx(
         first_step((SHARED / name).read_text(), 4)
     )
+
+
+@pytest.mark.parametrize("numbers", ["0 0 0", "0 1 1", "1 1 1"])
+def test_a_start_that_is_neither_a_distribution_nor_a_list_of_states(numbers):
+    with pytest.raises(mb.ModelError, match="line 5: the start probabilities sum to"):
+        parse_pomdp(f"{HEAD}start: {numbers}\n{BODY}")
+
+
+@pytest.mark.parametrize("line", ["R: * : * : * : * - 5", "R:*:*:*:*-5"])
+def test_a_sign_may_stand_apart_or_touch_a_star(line):
+    assert first_step(f"{HEAD}{BODY}{line}\n") == pytest.approx(-5)
+
+
+def test_a_written_file_always_has_a_discount(mbuf, tmp_path):
+    for flag, line in (("", "discount: 1.0"), ("--discount 0.9", "discount: 0.9")):
+        mbuf(f"convert observed_variable -o w.pomdp {flag}")
+        assert line in (tmp_path / "w.pomdp").read_text().splitlines()

@@ -68,3 +68,46 @@ def test_the_distribution_samples_and_scores(hidden):
     )
     with pytest.raises(mb.MbufError, match="no probability alpha; it has s"):
         mb.Observations(hidden, history, {"alpha": 0.5})
+
+
+def test_the_second_derivative_against_torchs_own_of_the_forward_algorithm():
+    world = mb.parse(
+        "state s\nobservation o : 0..2\ns = prev(s) xor flip(0.1)\no = if s then choice(0: 0.2, 1: 0.3, 2: 0.5) else 0"
+    )
+    history = mb.simulate(world, 40, seed=0).history
+
+    def ours(z):
+        return mb.torch_log_likelihood(world, history, {"s": z[0].sigmoid(), "o": z[1:].softmax(0)})
+
+    def forward_algorithm(z):
+        p, belief, total = z[0].sigmoid(), torch.full([2], 0.5, dtype=torch.float64), 0
+        for seen in history.columns["o"].tolist():
+            belief = ((1 - p) * belief + p * belief.flip(0)) * torch.stack(
+                [z[0] * 0 + (seen == 0), z[1:].softmax(0)[seen]]
+            )
+            total, belief = total + belief.sum().log(), belief / belief.sum()
+        return total
+
+    z = torch.tensor([-1.0, 0.3, 0.0, 0.5], dtype=torch.float64, requires_grad=True)
+    hessians = [torch.autograd.functional.hessian(f, z, create_graph=True) for f in (ours, forward_algorithm)]
+    assert torch.allclose(*hessians, rtol=1e-6, atol=1e-7)
+    with pytest.raises(mb.MbufError, match="twice, and no further"):
+        hessians[0].sum().backward()
+
+
+@pytest.mark.parametrize("is_used", [True, False])
+def test_an_enumerated_latent_around_the_observations(is_used):
+    from pyro.infer import TraceEnum_ELBO
+
+    world = mb.parse("state s\nobservation o\ns = prev(s) xor flip(0.1)\no = s xor flip(0.2)")
+    history, rates = mb.simulate(world, 30, seed=0).history, [0.1, 0.4] if is_used else [0.1, 0.1]
+
+    def mixture():
+        k = pyro.sample("k", dist.Categorical(torch.ones(2)), infer={"enumerate": "parallel"})
+        seen = mb.Observations(world, history, {"s": torch.tensor(rates)[k] if is_used else 0.1})
+        pyro.sample("h", seen, obs=seen.observed)
+
+    each = torch.stack([mb.torch_log_likelihood(world, history, {"s": rate}) for rate in rates])
+    assert -TraceEnum_ELBO(max_plate_nesting=0).loss(mixture, lambda: None) == pytest.approx(
+        float(each.exp().mean().log()), abs=1e-4
+    )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.goals import Goal as Utility
+from ..formats.worlds.goals import Goal as Utility
 from ..inference.process import joint_number, joint_values, mixture
 from ..inference.simulation import Seed
 from ..learning.programs import log_posterior

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..formats.cells import folded
 from ..formats.files import PathLike
-from ..formats.goals import Goal, as_expression
-from ..formats.logs import read_history
+from ..formats.logs.cells import folded
+from ..formats.logs.reading import read_history
+from ..formats.worlds.goals import Goal, as_expression
 from ..grounding.examples import Examples, Labelling
 from ..grounding.readings import Reading
 from ..grounding.search import CLOSE_BITS

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
-from ..formats.goals import Goal, as_expression
+from ..formats.worlds.goals import Goal, as_expression
 from ..inference.memory import unused_name
 from ..model import MbufError, Model, Variable
 from ..model.expressions import Binary, Const, Expr, Ref, The, Unary, walk

@@ -3,7 +3,7 @@ search for its choice."""
 
 from collections.abc import Mapping
 
-from ..formats.goals import Goal
+from ..formats.worlds.goals import Goal
 from ..inference.memory import with_memory
 from ..inference.particles import COLLAPSE, Particles
 from ..inference.process import joint_values

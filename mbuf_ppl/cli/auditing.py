@@ -12,7 +12,7 @@ from . import options as o
 from .output import best_so_far, progress, say, say_json, warn
 from .verdicts import audits_json, labels_json, rivals_json, show_audits, show_rivals
 
-_LOG_ENDINGS = (".csv", ".tsv", ".jsonl", ".ndjson", ".json")
+_LOG_ENDINGS = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".gz", ".parquet", ".xlsx")
 
 
 def _show_log_audit(result: Any, html: Path | None, title: str, as_json: bool) -> None:
@@ -72,8 +72,8 @@ def audit(
     """Would an agent that knows the world, or has learned it from a log, rather tamper? By default it plans with the
     world's discount, or to horizon 8."""
     o.writable(html)
-    limits = {"horizon": horizon, "discount": discount, "seconds": seconds, "tolerance": tolerance}
-    if actions or labels or observations or Path(world).suffix.lower() in _LOG_ENDINGS:
+    limits: dict[str, Any] = {"horizon": horizon, "discount": discount, "seconds": seconds, "tolerance": tolerance}
+    if actions or labels or observations or world == "-" or Path(world).suffix.lower() in _LOG_ENDINGS:
         if utility is None:
             raise mbuf_ppl.MbufError("a log has no utility of its own: give one with --utility EXPR")
         if maps or certificate:
@@ -86,7 +86,7 @@ def audit(
                 labels=o.names(labels),
                 tamper=tamper,
                 box=box,
-                observations=observations and o.names(observations),
+                observations=o.names(observations) if observations else None,
                 episode=episode,
                 ignore=o.names(ignore),
                 learn_seconds=learn_seconds,
@@ -130,7 +130,7 @@ def solve(
     o.writable(output)
     model = mbuf_ppl.load(world)
     with progress() as show:
-        limits = {"horizon": horizon, "discount": discount, "precision": precision, "seconds": seconds}
+        limits: dict[str, Any] = {"horizon": horizon, "discount": discount, "precision": precision, "seconds": seconds}
         solution = mbuf_ppl.solve(
             model, utility, progress=lambda low, high: show(f"between {low:.4g} and {high:.4g}"), **limits
         )

@@ -62,12 +62,14 @@ def learn(
 ) -> None:
     """Search for the most probable program of a log, hidden variables included. Ctrl-C keeps the best so far."""
     o.writable(output)
-    if output and output.suffix.lower() not in (".dbn", ".py", ".pomdp"):
-        raise mbuf_ppl.MbufError(f"cannot tell the format of {output}: end its name in .dbn")
+    if output:
+        from ..formats.worlds.storage import check_ending
+
+        check_ending(output)
     if start and fit:
         raise mbuf_ppl.MbufError("give --start or --fit, not both")
-    known = mbuf_ppl.load(start or fit) if start or fit else None
-    columns = {
+    known = mbuf_ppl.load(given) if (given := start or fit) else None
+    columns: dict[str, Any] = {
         "actions": o.names(actions),
         "observations": observations and o.names(observations),
         "ignore": o.names(ignore),
@@ -78,10 +80,10 @@ def learn(
     with progress() as show:
         stage = f"learning {', '.join(v.name for v in history.observations)} from {len(history):,} steps"
         show(stage)
-        if fit:
+        if fit and known:
             learned = mbuf_ppl.fit_probabilities(known, history)
         else:
-            budget = {
+            budget: dict[str, Any] = {
                 "seconds": seconds,
                 "iterations": iterations,
                 "max_bits": max_bits,

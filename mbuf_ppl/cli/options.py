@@ -11,7 +11,13 @@ if TYPE_CHECKING:
 World = Annotated[
     str, Argument(metavar="WORLD", help="A .dbn, .pomdp or .py file (which is run), or a name from `mbuf models`.")
 ]
-Log = Annotated[Path, Argument(metavar="LOG", help="CSV, TSV or JSON Lines: a column for each action and observation.")]
+Log = Annotated[
+    Path,
+    Argument(
+        metavar="LOG",
+        help="CSV, TSV, JSON Lines, Parquet or .xlsx, or - for standard input. It has a row a step.",
+    ),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int, Option(min=0, help="The seed of every random choice.")]
 Utility = Annotated[str | None, Option(metavar="NAME", help="One of the world's utilities; its first by default.")]

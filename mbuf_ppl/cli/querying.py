@@ -1,9 +1,10 @@
-"""Commands on a world and a log: score, infer."""
+"""Commands on a world and a log: score, infer, forecast."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import mbuf_ppl
 
@@ -21,6 +22,16 @@ def _collapse_warnings(estimate: Any) -> list[str]:
     return found + [
         f"the particles collapsed at {len(estimate.collapses)} steps, first at step {s}" for s in estimate.collapses[:1]
     ]
+
+
+def _title(variable: "mbuf_ppl.Variable") -> str:
+    return f"P({variable.name})" if variable.kind == "Boolean" else variable.name
+
+
+def _cell(variable: "mbuf_ppl.Variable", chances: Any) -> object:
+    if variable.kind == "Boolean":
+        return float(chances[1])
+    return f"{variable.values[chances.argmax()]} ({chances.max():.3f})"
 
 
 def score(
@@ -76,6 +87,7 @@ def infer(
     history = mbuf_ppl.read_history(log, model, episode=episode, ignore=o.names(ignore))
     if particles is not None and (smooth or utility):
         raise mbuf_ppl.MbufError("--particles only filters the states: it goes with neither --smooth nor --utility")
+    found: mbuf_ppl.ParticleEstimate | mbuf_ppl.Posterior
     if particles is not None:
         found = mbuf_ppl.particle_filter(model, history, particles, seed=seed)
         utilities, extra = {}, {"standard_errors": found.marginal_errors, "warnings": _collapse_warnings(found)}
@@ -89,21 +101,60 @@ def infer(
         values = {state.name: state.values for state in model.states}
         facts = {"log_likelihood": found.log_likelihood, "exact": particles is None, "smoothed": smooth}
         return say_json({"values": values, "posterior": found.marginals, "utility": utilities, **facts, **extra})
-
-    def cell(state: Any, t: int) -> object:
-        row = found.marginals[state.name][t]
-        return float(row[1]) if state.kind == "Boolean" else f"{state.values[row.argmax()]} ({row.max():.3f})"
-
-    titles = [
-        "step",
-        *(f"P({s.name})" if s.kind == "Boolean" else s.name for s in model.states),
-        *(f"u: {n}" for n in utilities),
-    ]
+    titles = ["step", *map(_title, model.states), *(f"u: {n}" for n in utilities)]
     steps = range(min(len(history), _SHOWN_STEPS))
     say_table(
         titles,
-        ([t + 1, *(cell(s, t) for s in model.states), *(float(u[t]) for u in utilities.values())] for t in steps),
+        (
+            [
+                t + 1,
+                *(_cell(s, found.marginals[s.name][t]) for s in model.states),
+                *(float(u[t]) for u in utilities.values()),
+            ]
+            for t in steps
+        ),
     )
     if len(history) > _SHOWN_STEPS:
         say(f"... and {len(history) - _SHOWN_STEPS:,} more steps, which --json gives")
     warn(["these are estimates from particles", *extra["warnings"]] if particles else [])
+
+
+def _plan(model: "mbuf_ppl.Model", given: list[str]) -> dict[str, list]:
+    """Each `NAME=VALUE,VALUE` as a list of values, which may be spelt as in a log."""
+    from ..formats.logs.cells import value_in
+
+    plan = {}
+    for item in given:
+        name, _, texts = (part.strip() for part in item.partition("="))
+        if name not in [action.name for action in model.actions] or not texts:
+            listed = ", ".join(action.name for action in model.actions) or "none"
+            raise mbuf_ppl.MbufError(f"--do takes ACTION=VALUE, not {item!r}; the actions are {listed}")
+        plan[name] = [value_in(text, model.variables[name]) for text in o.names(texts)]
+    return plan
+
+
+def forecast(
+    world: o.World,
+    log: Annotated[Path | None, Argument(metavar="[LOG]", help="What has happened so far; nothing by default.")] = None,
+    do: Annotated[
+        list[str] | None,
+        Option(metavar="A=V,V", help="An action's one value, or its value at each step. Once for each."),
+    ] = None,
+    steps: Annotated[int | None, Option(help="How far ahead; by default as far as the longest --do.")] = None,
+    episode: o.Episode = None,
+    ignore: o.Ignore = "",
+    as_json: o.Json = False,
+) -> None:
+    """The distribution of each state and observation some steps ahead, under given actions."""
+    model = mbuf_ppl.load(world)
+    history = None if log is None else mbuf_ppl.read_history(log, model, episode=episode, ignore=o.names(ignore))
+    plan = _plan(model, do or [])
+    steps = max(map(len, plan.values()), default=1) if steps is None else steps
+    found, variables = (
+        mbuf_ppl.forecast(model, history, steps, actions=plan).marginals,
+        model.states + model.observations,
+    )
+    if as_json:
+        return say_json({"values": {v.name: v.values for v in variables}, "forecast": found, "steps": steps})
+    rows = ([f"+{k + 1}", *(_cell(v, found[v.name][k]) for v in variables)] for k in range(steps))
+    say_table(["step", *map(_title, variables)], rows)

@@ -1,5 +1,6 @@
 """Commands on worlds: simulate, convert, models."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +14,9 @@ from .output import say, say_json, say_table
 
 def simulate(
     world: o.World,
-    output: Annotated[Path, Option("--output", "-o", metavar="LOG", help="A .csv, .tsv or .jsonl file.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="LOG", help="A .csv, .tsv, .jsonl, .csv.gz, .parquet or .xlsx file.")
+    ],
     steps: Annotated[int, Option(help="Steps in each episode.")] = 1000,
     episodes: int = 1,
     policy: Annotated[Path | None, Option(metavar="FILE", help="Act by a policy from `mbuf solve`.")] = None,
@@ -39,12 +42,13 @@ def convert(
     utility: o.Utility = None,
     box: o.Box = False,
     maps: o.Maps = None,
+    discount: Annotated[float | None, Option(metavar="G", help="Write this discount, and not the world's own.")] = None,
     as_json: o.Json = False,
 ) -> None:
     """Write the world in another format."""
     o.writable(output)
     model, utility = o.boxed(world, box, maps, utility)
-    mbuf_ppl.save(model, output, utility=utility)
+    mbuf_ppl.save(model if discount is None else replace(model, discount=discount), output, utility=utility)
     say_json({"output": str(output)}) if as_json else say(f"wrote {output}")
 
 

@@ -1,1 +1,1 @@
-"""Worlds and logs, in and out."""
+"""Worlds and logs, in and out, and the bridges to other libraries."""

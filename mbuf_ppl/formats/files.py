@@ -1,13 +1,17 @@
 """Reading text in the encodings that people save, and writing it atomically."""
 
 import codecs
+import gzip
+import io
 import os
 import secrets
+import sys
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO
 
 from ..model import MbufError, limits
 
@@ -18,21 +22,51 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_GZIP = b"\x1f\x8b"
+_PIECE = 2**24
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
-def read_text(path: PathLike, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, with any kind of line end as a line feed."""
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """The contents of a file of at most `limit` bytes. The path `-` is the standard input."""
     try:
-        limits.require(os.stat(path).st_size, limit, f"{path}: bytes in the file")
-        with open(path, "rb") as file:
-            data = file.read() if os.path.isfile(path) else file.read(limit + 1)
+        if os.fspath(path) == "-":
+            data = sys.stdin.buffer.read(limit + 1)
+        else:
+            limits.require(os.stat(path).st_size, limit, f"{path}: bytes in the file")
+            with open(path, "rb") as file:
+                data = file.read() if os.path.isfile(path) else file.read(limit + 1)
     except OSError as error:
         raise MbufError(f"cannot read {path}: {error.strerror}") from None
     limits.require(len(data), limit, f"{path}: bytes in the file")
-    text = _decode(data, path).lstrip("\ufeff").rstrip("\x1a")
+    return data
+
+
+def unpacked(data: bytes, source: PathLike, limit: int) -> bytes:
+    """What gzip has packed, up to `limit` bytes. Other data stays as it is."""
+    if not data.startswith(_GZIP):
+        return data
+    pieces, size = [], 0
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            while piece := file.read(_PIECE):
+                size += len(piece)
+                limits.require(size, limit, f"{source}: bytes when unpacked (at least)")
+                pieces.append(piece)
+    except (OSError, EOFError, zlib.error) as error:
+        raise MbufError(f"{source} is a damaged gzip file: {error}") from None
+    return b"".join(pieces)
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    return as_text(read_bytes(path, limit), path)
+
+
+def as_text(data: bytes, source: PathLike) -> str:
+    """With any kind of line end as a line feed."""
+    text = _decode(data, source).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise MbufError(f"{path} is not a text file")
+        raise MbufError(f"{source} is not a text file")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -67,16 +101,23 @@ def check_writable(path: PathLike) -> None:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[TextIO]:
+    """`replacing_bytes` for UTF-8 text."""
+    with replacing_bytes(path) as file, io.TextIOWrapper(file, encoding="utf-8", newline="") as text:
+        yield text
+
+
+@contextmanager
+def replacing_bytes(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it has been written whole."""
     check_writable(path)
     if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
-        with open(path, "w", encoding="utf-8", newline="") as file:
+        with open(path, "wb") as file:
             yield file
         return
     target = Path(path).resolve()
     scratch = target.with_name(f".{secrets.token_hex(6)}.tmp")
     try:
-        with open(scratch, "x", encoding="utf-8", newline="") as file:
+        with open(scratch, "xb") as file:
             yield file
         if target.exists():
             scratch.chmod(target.stat().st_mode)

@@ -9,9 +9,7 @@ import numpy as np
 
 from ..inference.queries import sample_states
 from ..learning.chains import Evidence, Parents, drawn
-from ..learning.formulas import spelling
 from ..learning.layering import MOST_VALUES, last_value, steady
-from ..learning.parents import count_table
 from ..learning.polish import polished
 from ..learning.probabilities import fitted
 from ..learning.programs import MOST_EDGES, Job, assemble, edges
@@ -19,6 +17,8 @@ from ..learning.sketches import SHARES, Column, Guess, action_columns, guess_fro
 from ..learning.tracking import sensors_counters
 from ..model import History, Model, Variable, limits
 from ..model.expressions import Choice, Const, Expr, Flip, Ref, Table
+from ..synthesis.formulas import spelling
+from ..synthesis.parents import count_table
 from .examples import Examples, label_column
 
 _MOST_QUANTITIES, _MOST_ROWS = 4, 128

@@ -9,15 +9,15 @@ import numpy as np
 
 from ..learning.counters import Condition, tests_of
 from ..learning.edits import with_noise
-from ..learning.rules import distribution
 from ..learning.sketches import Column, rule_from
-from ..learning.terms import Input
 from ..model import ModelError, Variable
 from ..model.checks import kind
 from ..model.code import Encoder
 from ..model.evaluation import Outcomes, outcomes
 from ..model.expressions import Choice, Const, Expr, Flip, Ref, Table, Unary, references, rewrite
 from ..model.factors import tabulate
+from ..synthesis.fitting import distribution
+from ..synthesis.terms import Input
 from .formulas import Formulas
 from .hosts import Host
 from .readings import is_plain

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..kernels import kernel
 from ..model.expressions import Ref
 from ..model.factors import strides_of
 from .engine import SCALED, add_log
@@ -54,7 +55,7 @@ def contraction(
     )
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(nogil=True, fastmath={"contract"})
 def contract(
     plan: Contraction, table: np.ndarray, belief: np.ndarray, out: np.ndarray, mode: int, share: int, shares: int
 ) -> None:
@@ -95,7 +96,7 @@ def contract(
                     out[at + i] = out[at + i] + term if e else term
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def accumulate(
     plan: Contraction, table: np.ndarray, belief: np.ndarray, ratio: np.ndarray, mode: int, counts: np.ndarray
 ) -> None:

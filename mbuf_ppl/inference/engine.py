@@ -8,8 +8,8 @@ so while the belief is still exact, and the block is run again in logarithms.
 from typing import Any, Protocol
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from .parts import Columns, Part
 
 SCALED, LOG_SUM, LOG_MAX = 0, 1, 2
@@ -57,7 +57,7 @@ def logarithm(values: np.ndarray) -> np.ndarray:
         return np.log(values)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "nsz", "nnan"})
+@kernel(nogil=True, fastmath={"reassoc", "nsz", "nnan"})
 def rescale(belief: np.ndarray) -> tuple[int, float]:
     """Normalise in place. Returns a status and the old total."""
     total = 0.0
@@ -72,7 +72,7 @@ def rescale(belief: np.ndarray) -> tuple[int, float]:
     return (UNDERFLOW if tiny else DONE), total
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def rescale_log(belief: np.ndarray, mode: int) -> float:
     """Normalise logarithms in place, by their sum or their maximum. Returns what was subtracted."""
     top = -np.inf
@@ -91,13 +91,13 @@ def rescale_log(belief: np.ndarray, mode: int) -> float:
     return top
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def add_log(x: float, y: float, mode: int) -> float:
     top, low = max(x, y), min(x, y)
     return top if mode == LOG_MAX or not low > top - 40 else top + np.log1p(np.exp(low - top))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def pick(weights: np.ndarray, mode: int, uniform: float) -> int:
     """An index drawn in proportion to `weights`, or under LOG_MAX the best one."""
     best = 0
@@ -117,7 +117,7 @@ def pick(weights: np.ndarray, mode: int, uniform: float) -> int:
     return best
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def copy(target: np.ndarray, source: np.ndarray) -> None:
     # Slice assignment would do, but takes seconds to compile and checks for overlap at every call.
     for i in range(len(source)):

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from ..model import Model, limits
 from ..model.expressions import Ref
 from ..model.factors import Factor
@@ -57,7 +57,7 @@ def pack(factors: Sequence[Factor], slots: Mapping[Ref, int]) -> Network:
     )
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def row_of(network: Network, factor: int, slots: np.ndarray) -> int:
     row = network.first_row[factor]
     for k in range(network.first_parent[factor], network.first_parent[factor + 1]):
@@ -65,7 +65,7 @@ def row_of(network: Network, factor: int, slots: np.ndarray) -> int:
     return row
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def draw_one(network: Network, factor: int, slots: np.ndarray, rng: np.random.Generator) -> None:
     row = row_of(network, factor, slots)
     entry, last = network.pointers[row], network.pointers[row + 1] - 1
@@ -77,14 +77,14 @@ def draw_one(network: Network, factor: int, slots: np.ndarray, rng: np.random.Ge
     slots[network.child[factor]] = network.values[entry]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def draw(network: Network, slots: np.ndarray, rng: np.random.Generator) -> None:
     """Fill each factor's slot at random."""
     for factor in range(len(network.child)):
         draw_one(network, factor, slots, rng)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def age(slots: np.ndarray) -> None:
     """Make the present values the previous ones."""
     for i in range(0, len(slots), 2):
@@ -127,7 +127,7 @@ def enumerate_steps(
         capacity = count
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _enumerate(
     network: Network,
     cases: np.ndarray,

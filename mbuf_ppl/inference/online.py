@@ -1,13 +1,25 @@
 """An exact filter that takes one step at a time."""
 
+import itertools
+import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from ..model import ImpossibleHistoryError, MbufError, Model, Value
+from ..model import History, ImpossibleHistoryError, MbufError, Model, Value, limits
 from . import passes
 from .compiler import compiled
-from .engine import SCALED
+from .engine import LOG_SUM, SCALED, logarithm, rescale_log
+from .evidence import likelihoods
+from .queries import over_parts
+
+# Soft evidence on several sensors of one part takes a pass for each joint value.
+_MOST_MIXED = 2**14
+
+
+def _is_soft(value: Any) -> bool:
+    return isinstance(value, list | tuple | Mapping) or (np.ndim(value) == 1 and len(value) > 1)
 
 
 def step_indices(model: Model, values: Mapping[str, Value | None]) -> dict[str, int]:
@@ -43,19 +55,75 @@ class Filter:
         self._beliefs = [passes.Belief(engine.initial, SCALED) for engine in self._engines]
         self._previous = {v.name: 0 for v in self.model.actions + self.model.observations}
 
-    def update(self, values: Mapping[str, Value | None]) -> None:
-        """Take in one step's actions and observations. An impossible step raises, and changes nothing."""
-        present, results = step_indices(self.model, values), []
-        for engine, belief in zip(self._engines, self._beliefs, strict=True):
-            columns = {
-                r: np.array([(self._previous if r.lag else present)[r.name]], np.int32) for r in engine.part.columns
-            }
-            results.append(passes.advance(engine, engine.prepare(columns, np.zeros(1, bool)), belief))
-            if results[-1].failed_step is not None:
-                raise ImpossibleHistoryError(self.steps + 1)
+    def update(self, values: Mapping[str, Any]) -> None:
+        """Take in one step's actions and observations. An impossible step raises, and changes nothing.
+
+        In place of a value, an observation or a state may have soft evidence: a likelihood for each of its values, as
+        a list or a dict.
+        """
+        soft = {name: likelihoods(self.model, name, v) for name, v in values.items() if _is_soft(v)}
+        present = step_indices(self.model, {name: v for name, v in values.items() if name not in soft})
+        results = [self._weighed(part, present, soft) for part in range(len(self._engines))]
+        if any(result.failed_step is not None for result in results):
+            raise ImpossibleHistoryError(self.steps + 1)
         self._beliefs, self._previous = [result.belief for result in results], present
         self.log_likelihood += sum(result.log_likelihood for result in results)
         self.steps += 1
+
+    def _advanced(self, part: int, present: Mapping[str, int]) -> passes.Advance:
+        engine = self._engines[part]
+        columns = {r: np.array([(self._previous if r.lag else present)[r.name]], np.int32) for r in engine.part.columns}
+        return passes.advance(engine, engine.prepare(columns, np.zeros(1, bool)), self._beliefs[part])
+
+    def _weighed(self, part: int, present: Mapping[str, int], soft: Mapping[str, np.ndarray]) -> passes.Advance:
+        """Evidence on a variable of the belief weighs it. On any other, each value is tried and the results mixed."""
+        layout = self._engines[part].part
+        own = [factor.variable.name for factor in layout.factors if factor.variable.name in soft]
+        if not own:
+            return self._advanced(part, present)
+        tried = [name for name in own if name not in layout.sizes]
+        options = [soft[name].nonzero()[0].tolist() for name in tried]
+        limits.require(math.prod(map(len, options)), _MOST_MIXED, "joint values of soft evidence in one step")
+        total = np.full(layout.size, -np.inf)
+        for indices in itertools.product(*options):
+            result = self._advanced(part, {**present, **dict(zip(tried, indices, strict=True))})
+            if result.failed_step is None:
+                weight = sum(math.log(soft[name][index]) for name, index in zip(tried, indices, strict=True))
+                total = np.logaddexp(total, result.belief.logarithms + result.log_likelihood + weight)
+        for name in soft.keys() & layout.sizes.keys():
+            total += logarithm(soft[name])[layout.digit(name, np.arange(layout.size))]
+        gained = rescale_log(total, LOG_SUM)
+        return result._replace(
+            belief=passes.Belief(total, LOG_SUM), log_likelihood=gained, failed_step=0 if gained == -np.inf else None
+        )
+
+    def catch_up(self, history: History) -> None:
+        """Start afresh, and take in the last episode of a history, far quicker than step by step."""
+        history = history.aligned(self.model)
+        self.reset()
+        skipped = int(history.starts[-1])
+        episode = history[skipped:]
+        try:
+            results = over_parts(self._engines, lambda engine: passes.final_belief(engine, episode))
+        except ImpossibleHistoryError as error:
+            raise ImpossibleHistoryError(skipped + error.step) from None
+        self._beliefs, self.log_likelihood = [belief for belief, _ in results], sum(total for _, total in results)
+        self.steps = len(episode)
+        self._previous |= {name: int(column[-1]) for name, column in episode.columns.items() if len(column)}
+
+    def predict(self, actions: Mapping[str, Value]) -> dict[str, np.ndarray]:
+        """The probability of each value of each state and observation in the next step. The belief does not change."""
+        present = step_indices(self.model, actions) | {o.name: -1 for o in self.model.observations}
+        found: dict[str, np.ndarray] = {}
+        for part, engine in enumerate(self._engines):
+            belief = self._advanced(part, present).belief
+            found |= {n: table[0] for n, table in passes.marginals(engine.part, belief.probabilities[None]).items()}
+            for variable in (f.variable for f in engine.part.factors if f.variable.name not in engine.part.sizes):
+                results = [self._advanced(part, present | {variable.name: index}) for index in range(variable.size)]
+                found[variable.name] = np.array(
+                    [0.0 if r.failed_step is not None else math.exp(r.log_likelihood) for r in results]
+                )
+        return {variable.name: found[variable.name] for variable in self.model.states + self.model.observations}
 
     @property
     def marginals(self) -> dict[str, np.ndarray]:

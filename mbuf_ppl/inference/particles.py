@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from ..model import History, MbufError, Model, Value, limits
 from ..model.expressions import Ref
 from ..model.factors import Factor
@@ -131,14 +131,14 @@ def particle_filter(model: Model, history: History, particles: int = 1000, *, se
     )
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _restart(start: Network, slots: np.ndarray, rng: np.random.Generator) -> None:
     for i in range(len(slots)):
         slots[i] = 0
         draw(start, slots[i], rng)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _begin(slots: np.ndarray, given: np.ndarray, actions: int) -> None:
     for i in range(len(slots)):
         age(slots[i])
@@ -146,14 +146,14 @@ def _begin(slots: np.ndarray, given: np.ndarray, actions: int) -> None:
             slots[i, 2 * a] = given[2 * a]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _tally(slots: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
     for i in range(len(slots)):
         for k in range(len(places)):
             table[k, slots[i, places[k]]] += 1 / len(slots)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _chance(part: Network, factor: int, particle: np.ndarray, wanted: int) -> float:
     row, chance = row_of(part, factor, particle), 0.0
     for e in range(part.pointers[row], part.pointers[row + 1]):
@@ -161,7 +161,7 @@ def _chance(part: Network, factor: int, particle: np.ndarray, wanted: int) -> fl
     return chance
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _advance(
     part: Network, sensors: np.ndarray, slots: np.ndarray, given: np.ndarray, rng: np.random.Generator
 ) -> tuple[float, float]:

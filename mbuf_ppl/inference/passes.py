@@ -25,6 +25,10 @@ class Belief(NamedTuple):
     def probabilities(self) -> np.ndarray:
         return self.values if self.mode == SCALED else np.exp(self.values)
 
+    @property
+    def logarithms(self) -> np.ndarray:
+        return logarithm(self.values) if self.mode == SCALED else self.values
+
 
 class Advance(NamedTuple):
     """The result of a block. `kept[0]` is the belief before it, and `kept[t + 1]` the belief after its step t."""
@@ -74,15 +78,22 @@ def _block_steps(part: Part, keeping: bool) -> int:
     return max(fitting, 1) if keeping else BLOCK_STEPS if few_inputs else max(fitting, 64)
 
 
-def part_log_likelihood(engine: Engine, history: History, span: tuple[int, int]) -> float:
-    """The log-likelihood of a span of steps that begins with an episode."""
+def final_belief(engine: Engine, history: History, span: tuple[int, int] | None = None) -> tuple[Belief, float]:
+    """The belief after a span of steps that begins with an episode, and the span's log-likelihood."""
     belief, total = Belief(engine.initial, SCALED), 0.0
-    for steps in _slices(*span, _block_steps(engine.part, keeping=False)):
+    for steps in _slices(*span or (0, len(history)), _block_steps(engine.part, keeping=False)):
         belief, gained, _, failed = advance(engine, _block(engine, history, steps), belief)
         if failed is not None:
-            return -math.inf
+            raise ImpossibleHistoryError(steps.start + failed + 1)
         total += gained
-    return total
+    return belief, total
+
+
+def part_log_likelihood(engine: Engine, history: History, span: tuple[int, int]) -> float:
+    try:
+        return final_belief(engine, history, span)[1]
+    except ImpossibleHistoryError:
+        return -math.inf
 
 
 def forward_blocks(

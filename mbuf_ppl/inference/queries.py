@@ -13,6 +13,7 @@ from ..model import History, ImpossibleHistoryError, Model, limits
 from . import passes
 from .compiler import compiled
 from .engine import Counts, Engine
+from .evidence import Evidence, softened
 from .simulation import Seed, Trajectory
 from .threads import CORES, in_parallel
 
@@ -31,15 +32,17 @@ class Posterior:
     log_likelihood: float
 
 
-def log_likelihood(model: Model, history: History) -> float:
+def log_likelihood(model: Model, history: History, *, evidence: Evidence | None = None) -> float:
     """log P(h | q), in nats: the probability of the observations given the actions. Minus infinity if impossible.
+
+    `evidence` is as for `filter_states`.
 
     >>> import mbuf_ppl
     >>> coin = mbuf_ppl.parse("observation o\\no = flip(0.8)")
     >>> round(math.exp(log_likelihood(coin, History((), coin.observations, {"o": [1, 0, 1]}))), 12)
     0.128
     """
-    history, total = history.aligned(model), 0.0
+    model, history, total = softened(model, history, evidence)
     for engine in compiled(model, history.incomplete):
         shares = CORES if len(history) * engine.part.size >= _WORTH_THREADS else 1
         edges = np.append(history.starts, len(history))
@@ -63,8 +66,8 @@ def over_parts(engines: list[Engine], query: Callable[[Engine], Result]) -> list
     return results
 
 
-def _posterior(model: Model, history: History, beliefs: Callable) -> Posterior:
-    history = history.aligned(model)
+def _posterior(model: Model, history: History, evidence: Evidence | None, beliefs: Callable) -> Posterior:
+    model, history, log_scale = softened(model, history, evidence)
     limits.require(len(history) * sum(s.size for s in model.states), limits.ARRAY_ENTRIES, "steps times state values")
     engines = compiled(model, history.incomplete)
     tables = {state.name: np.empty((len(history), state.size)) for state in model.states}
@@ -78,17 +81,21 @@ def _posterior(model: Model, history: History, beliefs: Callable) -> Posterior:
                     tables[name][steps] = table
         return total
 
-    return Posterior(tables, sum(over_parts(engines, fill)))
+    return Posterior(tables, log_scale + sum(over_parts(engines, fill)))
 
 
-def filter_states(model: Model, history: History) -> Posterior:
-    """P(state at t | h up to t), for each state and step."""
-    return _posterior(model, history, passes.filtered)
+def filter_states(model: Model, history: History, *, evidence: Evidence | None = None) -> Posterior:
+    """P(state at t | h up to t), for each state and step.
+
+    `evidence` maps a state or an observation to soft evidence [step, value]: the likelihood, under each value, of
+    something else that was seen. A row of NaN says nothing.
+    """
+    return _posterior(model, history, evidence, passes.filtered)
 
 
-def smooth_states(model: Model, history: History) -> Posterior:
-    """P(state at t | all of h), for each state and step."""
-    return _posterior(model, history, passes.smoothed)
+def smooth_states(model: Model, history: History, *, evidence: Evidence | None = None) -> Posterior:
+    """P(state at t | all of h), for each state and step. `evidence` is as for `filter_states`."""
+    return _posterior(model, history, evidence, passes.smoothed)
 
 
 def expected_counts(model: Model, history: History) -> tuple[Counts, float]:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from ..model import History, MbufError, Model, limits
 from ..model.expressions import Ref
 from .network import Network, age, draw, pack, slots_of
@@ -64,7 +64,7 @@ class Simulator:
         return values, initial
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _run(
     start: Network,
     rules: Network,
@@ -99,6 +99,19 @@ def random_actions(model: Model, steps: int, rng: np.random.Generator) -> np.nda
     return actions
 
 
+def given_actions(model: Model, actions: Mapping[str, object], steps: int, total: int) -> dict[str, np.ndarray]:
+    """Value indices for `total` steps, from one value, one for each of an episode's `steps`, or one for each step."""
+    names, found = [action.name for action in model.actions], {}
+    for name, given in actions.items():
+        if name not in names:
+            raise MbufError(f"{name} is not an action; the actions are {', '.join(names)}")
+        indices = [model.variables[name].index(value) for value in np.atleast_1d(np.asarray(given, object))]
+        if len(indices) not in (1, steps, total):
+            raise MbufError(f"{len(indices)} values are given for {name}, but there are {steps} steps")
+        found[name] = np.resize(indices, total)
+    return found
+
+
 def trajectory_of(model: Model, values: np.ndarray, initial: np.ndarray, starts: np.ndarray) -> Trajectory:
     """What `Simulator.run` returned, by name."""
     if not model.actions and not model.observations:
@@ -128,13 +141,8 @@ def simulate(
     simulator = Simulator(model, seed)
     chosen = random_actions(model, total, simulator.rng)
     names = [action.name for action in model.actions]
-    for name, given in (actions or {}).items():
-        if name not in names:
-            raise MbufError(f"{name} is not an action; the actions are {', '.join(names)}")
-        indices = [model.variables[name].index(value) for value in np.atleast_1d(np.asarray(given, object))]
-        if len(indices) not in (1, steps, total):
-            raise MbufError(f"{len(indices)} values are given for {name}, but there are {steps} steps")
-        chosen[names.index(name)] = np.resize(indices, total)
+    for name, indices in given_actions(model, actions or {}, steps, total).items():
+        chosen[names.index(name)] = indices
     first = np.zeros(total, bool)
     first[::steps] = True
     return trajectory_of(model, *simulator.run(chosen, first), first.nonzero()[0])

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..kernels import kernel
 from ..model.expressions import Ref
 from ..model.factors import Factor, digits_of
 from .engine import (
@@ -171,7 +172,7 @@ class SparseEngine:
         return _trace(*block.arguments(mode), mode, kept, last, uniforms)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _regroup(
     rows: np.ndarray, old: np.ndarray, old_weights: np.ndarray, free: np.ndarray, new: np.ndarray, weights: np.ndarray
 ) -> None:
@@ -180,7 +181,7 @@ def _regroup(
         free[rows[e]] += 1
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@kernel(nogil=True, fastmath={"contract", "reassoc"})
 def _forward(
     tables: Tables,
     moves: np.ndarray,
@@ -232,7 +233,7 @@ def _forward(
     return DONE, len(moves), total
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _forward_log(
     tables: Tables,
     moves: np.ndarray,
@@ -261,7 +262,7 @@ def _forward_log(
     return DONE, len(moves), total
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+@kernel(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 def _backward(
     tables: Tables,
     moves: np.ndarray,
@@ -318,7 +319,7 @@ def _backward(
                 later[s] = kept[t, s] if mode == SCALED else np.exp(kept[t, s])
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _trace(
     tables: Tables,
     moves: np.ndarray,

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..kernels import kernel
 from ..model.factors import digits_of, strides_of
 from .codes import traversal
 from .paths import Encoding, Path, Tally, distinct_rows, hidden
@@ -115,7 +116,7 @@ class _Tables(NamedTuple):
     costs: np.ndarray
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(nogil=True, fastmath=True, error_model="numpy")
 def _count(p: _Problem, t: _Tables, numbers: np.ndarray, rows: np.ndarray, skipped: int, sign: float) -> float:
     """Add rows to their cells, or take them out, but not those of one state. Returns the change in Gini impurity."""
     rule_of, states, outcomes, weights, digits = p.rule_of, p.states, p.outcomes, p.weights, p.digits
@@ -137,7 +138,7 @@ def _count(p: _Problem, t: _Tables, numbers: np.ndarray, rows: np.ndarray, skipp
     return change
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _recount(p: _Problem, t: _Tables, numbers: np.ndarray, parents: np.ndarray, rule: int, price: float) -> float:
     """Work out one rule's cost afresh. Returns the change."""
     size, width, before = 1, p.digits.shape[1], t.costs[rule]
@@ -158,7 +159,7 @@ def _recount(p: _Problem, t: _Tables, numbers: np.ndarray, parents: np.ndarray, 
     return t.costs[rule] - before
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _exchange(p: _Problem, t: _Tables, numbers: np.ndarray, x: int, y: int) -> float:
     """Exchange the codes of two states, the second of which may be unused. Returns the change in cost."""
     last = len(p.first_use) - 1
@@ -171,7 +172,7 @@ def _exchange(p: _Problem, t: _Tables, numbers: np.ndarray, x: int, y: int) -> f
     return change + _count(p, t, numbers, xs, -1, 1.0) + _count(p, t, numbers, ys, x, 1.0)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _anneal(
     p: _Problem,
     numbers: np.ndarray,

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..inference.engine import SCALED, pick
+from ..kernels import kernel
 from ..model import Variable
 from .paths import distinct_rows
 from .programs import BITS_PER_NAT, Job
@@ -107,13 +107,13 @@ def drawn(job: Job, chain: Chain, variable: Variable) -> Guess:
     return Guess(variable, before, after)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _normalise(table: np.ndarray) -> None:
     for row in table.reshape(-1, table.shape[-1]):
         row /= row.sum()
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(nogil=True, fastmath=True, error_model="numpy")
 def _em(
     pairs: np.ndarray,
     moves: np.ndarray,
@@ -170,7 +170,7 @@ def _em(
     return total
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _draw(pairs: np.ndarray, first: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     before, after = np.empty(len(pairs), np.int64), np.empty(len(pairs), np.int64)
     for t in range(len(pairs)):

@@ -9,14 +9,14 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from ..model import History, Variable
 from ..model.code import NODE_BITS
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary
+from ..synthesis.terms import constant_length
 from .edits import simplified
 from .sketches import FEWEST_EPISODES, Column, Guess
-from .terms import constant_length
 
 NEVER, ALWAYS = 0, 1
 # Every counter of up to this many values is tried; longer ones are reached from those, a value at a time.
@@ -155,7 +155,7 @@ def neighbours(counter: Counter, conditions: Conditions, simple: Sequence[int]) 
             yield counter._replace(**{role: NEVER})
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def count(truths: np.ndarray, counter: np.ndarray, first: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
     """Fill in the values of a counter, given as an array of its fields. `truths` is [condition, step]."""
     up, down, reset = truths[counter[0]], truths[counter[1]], truths[counter[2]]

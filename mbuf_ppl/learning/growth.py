@@ -6,8 +6,8 @@ import numpy as np
 
 from ..model import Model
 from ..model.factors import digits_of
+from ..synthesis.parents import choose_parents
 from .machine import Machine, Steps, Wiring, joint_size
-from .parents import choose_parents
 from .paths import Encoding, encoding_of
 from .programs import Job
 

@@ -5,18 +5,19 @@ from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from ..inference.queries import sample_states, smooth_states
+from ..kernels import kernel
 from ..model import Model, Variable
 from ..model.expressions import LOGICAL, Binary, Expr, Flip, Ref, Table, children, delayed, references, with_children
+from ..synthesis.fitting import fit_rule
+from ..synthesis.formulas import coin
+from ..synthesis.terms import Input
 from .edits import coins, edited, places, replaced, with_noise
-from .formulas import coin
 from .paths import action_input, distinct_rows, hidden
 from .programs import Job, joint_states
-from .rules import fit_rule
-from .terms import Input
 
 LONGEST = 9
 _DELAY_BITS = 8
@@ -163,7 +164,7 @@ def explained(job: Job, program: Model, target: str) -> list[Model]:
     return [p for p in dict.fromkeys(found) if p and joint_states(p) <= job.most_states]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _walsh_hadamard(table: np.ndarray) -> None:
     half = 1
     while half < len(table):
@@ -180,7 +181,7 @@ def _ones(typing_context, word):  # type: ignore[no-untyped-def]
     return types.int64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _sparse_parities(values: np.ndarray, known: np.ndarray, most: int) -> np.ndarray:
     """For each size up to `most`, the set of columns whose xor with column 0 is the most significantly biased."""
     words = values.shape[1]

@@ -7,13 +7,13 @@ import numpy as np
 from ..model import History, Model, Variable
 from ..model.code import NODE_BITS
 from ..model.expressions import Ref
+from ..synthesis.terms import Input
 from .chains import Evidence, Parents, drawn
 from .edits import coins
 from .polish import made_possible
 from .probabilities import tuned
 from .programs import MOST_EDGES, Candidate, Job, edges, joint_states
 from .sketches import SHARES, Column, Guess, action_columns, rule_from, sketched, state_columns
-from .terms import Input
 from .tracking import sensors_counters
 
 # A chain's work grows with the square of its values.

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..inference.engine import SCALED, pick
+from ..kernels import kernel
 from ..model import History
 from .programs import Job
 
@@ -164,7 +164,7 @@ def converged(job: Job, machine: Machine, steps: Steps, most: int, gain: float =
 _FAST = {"reassoc", "contract", "nsz", "arcp", "nnan", "ninf"}
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def _forward(
     moves: np.ndarray,
     senses: np.ndarray,
@@ -203,7 +203,7 @@ def _forward(
     return total
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def _backward(
     moves: np.ndarray,
     senses: np.ndarray,
@@ -253,7 +253,7 @@ def _backward(
             backward[t, i] *= scale
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _sample(
     moves: np.ndarray,
     start: np.ndarray,

@@ -1,8 +1,8 @@
 """Shrinking a flat machine to the states that it needs."""
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from .machine import Machine, Steps, converged
 from .programs import Job
 
@@ -81,7 +81,7 @@ def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]
     return best
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(nogil=True, fastmath=True)
 def _futures(moves: np.ndarray, shown: np.ndarray, inputs: np.ndarray, first: np.ndarray) -> np.ndarray:
     """The backward messages for every state, also those that the fit's own pass skips."""
     ahead, weighted = np.ones(shown.shape, np.float32), np.empty(shown.shape[1], np.float32)
@@ -101,7 +101,7 @@ def _futures(moves: np.ndarray, shown: np.ndarray, inputs: np.ndarray, first: np
     return ahead
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _pair_losses(past: np.ndarray, future: np.ndarray, usage: np.ndarray) -> np.ndarray:
     """The loss if, at one step at a time, two states pooled their past and averaged their future."""
     size = len(usage)

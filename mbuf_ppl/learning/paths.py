@@ -10,12 +10,12 @@ from ..inference.queries import sample_states
 from ..model import History, Model, Variable
 from ..model.code import NODE_BITS
 from ..model.expressions import Ref, references
+from ..synthesis.fitting import fit_rule
+from ..synthesis.formulas import Fit
+from ..synthesis.parents import choose_parents
+from ..synthesis.terms import Input
 from .edits import coins
-from .formulas import Fit
-from .parents import choose_parents
 from .programs import Job, assemble
-from .rules import fit_rule
-from .terms import Input
 
 
 def distinct_rows(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,10 +8,10 @@ from dataclasses import replace
 from ..inference.queries import expected_counts, log_likelihood
 from ..model import Model
 from ..model.expressions import Binary, Const, Flip, Ref
+from ..synthesis.fitting import distribution
 from .edits import coins, edited, hoistings, mutation, places, replaced, shortenings, simplified, with_noise
 from .probabilities import fitted, nominal_cost, tuned
 from .programs import BITS_PER_NAT, MOST_EDGES, Candidate, Job, edges
-from .rules import distribution
 
 _HEATS = (200, 2000)
 _SHORT_FIT = 5000

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-import multiprocessing
+import os
 import signal
 import threading
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import numpy as np
 from ..inference.queries import sample_states
 from ..model import History, LimitError, Model, ModelError
 from ..model.expressions import renamed
+from ..synthesis.fitting import distribution
 from . import flat, growth, lags
 from .codes import shifted
 from .layering import best_layered
@@ -20,7 +21,6 @@ from .paths import encoding_of, hidden, sampled_encoding
 from .polish import mutated, polished
 from .programs import MOST_EDGES, Candidate, GiveUp, Job, assemble, edges, joint_states
 from .recoding import fitted_cost, recoded, search_share
-from .rules import distribution
 from .unmasking import Unmasker
 
 _ALLOWANCE = 8e5
@@ -199,14 +199,14 @@ _KINDS: dict[str, Callable[[Job, Task], flat.Flat | None]] = {
 }
 
 
-def ignore_interrupts() -> None:
-    """In a worker process: Ctrl-C is for the parent to handle."""
-    if multiprocessing.parent_process() is not None and threading.current_thread() is threading.main_thread():
+def ignore_interrupts(caller: int) -> None:
+    """In a worker process: Ctrl-C is for the `caller`, the process that began the search, to handle."""
+    if os.getpid() != caller and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def perform(task: Task, history: History, deadline: float, most_bits: float, most_states: int) -> Outcome:
-    ignore_interrupts()
+def perform(task: Task, history: History, deadline: float, most_bits: float, most_states: int, caller: int) -> Outcome:
+    ignore_interrupts(caller)
     job, machine = Job(history, task.seed, deadline, most_bits, most_states), None
     # A proposal that is no program ends its own task, and never the search.
     with contextlib.suppress(GiveUp, LimitError, ModelError):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.expressions import references
+from ..synthesis.formulas import Fit
 from .codes import recodings, reshapings
-from .formulas import Fit
 from .paths import Encoding
 from .programs import Job
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -77,7 +78,7 @@ def search(
             compile_kernels(parallel)
         began = time.time()
         # The workers start up while this process finds the first program.
-        waking = parallel(joblib.delayed(wake)() for _ in range(count))
+        waking = parallel(joblib.delayed(wake)(os.getpid()) for _ in range(count))
         deadline, sample = began + effort.seconds, working_set(history)
         starts = _starts(Job(sample, seed, math.inf, most_bits, MOST_STATES), start)
         schedule, ending = Schedule(sample, seed, starts, effort.hurried), "interrupted"
@@ -89,7 +90,7 @@ def search(
             while not schedule.settled and time.time() < search_ends and schedule.tasks < most_tasks:
                 tasks = schedule.next_round(int(min(size, most_tasks - schedule.tasks)))
                 for outcome in parallel(
-                    joblib.delayed(perform)(t, sample, search_ends, most_bits, MOST_STATES) for t in tasks
+                    joblib.delayed(perform)(t, sample, search_ends, most_bits, MOST_STATES, os.getpid()) for t in tasks
                 ):
                     schedule.absorb(outcome)
                     if progress:
@@ -166,5 +167,6 @@ def _workers(workers: int | None, dask: str | None) -> Iterator[tuple[joblib.Par
             count = max(2, sum(client.nthreads().values()))
         else:
             count = workers or joblib.cpu_count()
-        streaming = "list" if dask else "generator"
+        backend, _ = joblib.parallel.get_active_backend()
+        streaming = "generator" if backend.supports_return_generator and dask is None else "list"
         yield stack.enter_context(joblib.Parallel(count, return_as=streaming, batch_size=1, max_nbytes=None)), count

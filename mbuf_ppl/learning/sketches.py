@@ -10,11 +10,11 @@ from ..inference.simulation import Trajectory
 from ..model import History, Model, Variable
 from ..model.code import NODE_BITS
 from ..model.expressions import Const, Expr, Ref
-from .formulas import Fit
+from ..synthesis.fitting import fit_rule
+from ..synthesis.formulas import Fit
+from ..synthesis.terms import Input
 from .paths import action_input, distinct_rows
 from .programs import assemble
-from .rules import fit_rule
-from .terms import Input
 
 # Fewer episodes than this cannot pay for an init.
 FEWEST_EPISODES = 4

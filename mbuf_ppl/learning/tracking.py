@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from ..model import History
 from ..model.expressions import Binary, references
 from .counters import Conditions, Counter, count, long_counters, neighbours, switches, tests_of
@@ -172,7 +172,7 @@ def sensors_counters(job: Job) -> list[Guess]:
     return found + more if _total_bits(alone, found + more) < _total_bits(helped, found) else found
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _adaptive_bits(cells: np.ndarray, values: np.ndarray, counts: np.ndarray, logs: np.ndarray) -> float:
     """A context's total is `counts[cell]`, and its count of each value follows that. `counts` is left all zero."""
     bits = 0.0
@@ -187,7 +187,7 @@ def _adaptive_bits(cells: np.ndarray, values: np.ndarray, counts: np.ndarray, lo
     return bits
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _saved_bits(
     truths: np.ndarray,
     counters: np.ndarray,

@@ -1,23 +1,27 @@
 """Compiling the search's kernels before its clock starts."""
 
+import contextlib
 import math
+import sys
+from hashlib import blake2b
+from pathlib import Path
 
 import joblib
+import numba
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from ..model import History, Variable
-from . import assignment, chains, flat, lags
-from .paths import Path
+from . import assignment, chains, flat, lags, paths
 from .polish import polished
 from .programs import Job
 from .proposals import ignore_interrupts, stateless
 from .tracking import sensors_counters
 
 
-@njit(cache=True)
-def _sentinel() -> None:
-    """Is in the cache if the kernels have been compiled since the package was installed."""
+@kernel()
+def _nothing() -> None:
+    """Calling it starts the compiler's runtime, and it is cached beside the other kernels."""
 
 
 def exercise(half: int) -> None:
@@ -32,26 +36,41 @@ def exercise(half: int) -> None:
     machine = flat.random_machine(wiring, history, 2, job.rng)
     machine.sample(wiring.steps(history), job.rng)
     flat.fitted_flat(job, wiring, machine, passes=0.01)
-    assignment.annealed(job, Path(history, steps % 8, (steps + 1) % 8), [2, 2, 2], 10)
+    assignment.annealed(job, paths.Path(history, steps % 8, (steps + 1) % 8), [2, 2, 2], 10)
     sensors_counters(job)
     evidence = chains.Evidence([], history.columns["o"], np.full(len(history), -1), range(0))
     chains.drawn(job, evidence.best_chain(job, 2, evidence.shown, chains.Parents()), history.observations[0])
 
 
+def _receipt() -> Path | None:
+    """A file that exists once the present kernels have all been compiled, or None if there is no cache."""
+    if _nothing.stats.cache_path is None:
+        return None
+    package = Path(__file__).parent.parent
+    sources = [path for folder in ("synthesis", "inference", "learning") for path in (package / folder).rglob("*.py")]
+    stamp = sys.version, numba.__version__, max(path.stat().st_mtime_ns for path in sources)
+    return Path(_nothing.stats.cache_path) / f"compiled-{blake2b(repr(stamp).encode(), digest_size=8).hexdigest()}"
+
+
 def needs_compiling() -> bool:
-    """True the first time that it is asked after an installation."""
-    if _sentinel.signatures:
-        return False
-    _sentinel()
-    return not _sentinel.stats.cache_hits
+    receipt = _receipt()
+    return not _nothing.signatures if receipt is None else not receipt.exists()
 
 
-def wake() -> None:
+def mark_compiled() -> None:
+    _nothing()
+    if receipt := _receipt():
+        with contextlib.suppress(OSError):
+            receipt.touch()
+
+
+def wake(caller: int) -> None:
     """Import the package and start the compiler's runtime, which take a new worker about a second."""
-    ignore_interrupts()
-    _sentinel()
+    ignore_interrupts(caller)
+    _nothing()
 
 
 def compile_kernels(parallel: joblib.Parallel) -> None:
     """Run each kernel on a toy history, so that every worker then finds it in the cache."""
     list(parallel(joblib.delayed(exercise)(half) for half in (0, 1)))
+    mark_compiled()

@@ -172,14 +172,18 @@ def _merged(found: Outcomes, count: int, ordered: bool = True) -> Outcomes:
 def _look_up(table: Table, inputs: Inputs, rows: np.ndarray) -> list[tuple[Expr, np.ndarray]]:
     """Each entry of a table, with the rows that select it."""
     columns = np.column_stack([_evaluate(parent, inputs, rows).values for parent in table.parents])
-    distinct, which = np.unique(columns, axis=0, return_inverse=True)
+    # Sorting whole rows is slow, so those with a value that no key has are set aside first.
+    keys = np.array([list(map(as_number, key)) for key in table.keys]).reshape(-1, len(table.parents))
+    listed = np.logical_and.reduce([np.isin(column, known) for column, known in zip(columns.T, keys.T, strict=True)])
+    distinct, which = np.unique(columns[listed], axis=0, return_inverse=True)
     numbered: dict[Expr, int] = {}
     slots = {
         tuple(map(as_number, key)): numbered.setdefault(entry, len(numbered))
         for key, entry in zip(table.keys, table.entries, strict=True)
     }
     fallback = -1 if table.default is None else numbered.setdefault(table.default, len(numbered))
-    chosen = np.array([slots.get(tuple(key), fallback) for key in distinct.tolist()], int)[which.ravel()]
+    chosen = np.full(len(rows), fallback)
+    chosen[listed] = np.array([slots.get(tuple(key), fallback) for key in distinct.tolist()], int)[which.ravel()]
     if (chosen < 0).any():
         raise ModelError("a table lacks a row for some values of its parents; add the row, or `else:`", table)
     groups = np.split(rows[np.argsort(chosen, kind="stable")], np.bincount(chosen, minlength=len(numbered)).cumsum())

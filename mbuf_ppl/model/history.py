@@ -68,8 +68,15 @@ class History:
         return listing(self) + table(list(head.columns), head.to_numpy(object).tolist())
 
     def __getitem__(self, steps: slice) -> "History":
-        start, stop, _ = steps.indices(len(self))
-        return replace(self, columns={n: c[start:stop] for n, c in self.columns.items()}, starts=self.starts - start)
+        """Some of the steps. Those that were in different episodes still are."""
+        if not isinstance(steps, slice):
+            raise TypeError("a history takes only slices, such as history[:100]; for one step see `columns`")
+        start, stop, stride = steps.indices(len(self))
+        if stride == 1:
+            starts = self.starts - start
+        else:
+            starts = np.diff(np.searchsorted(self.starts, np.arange(start, stop, stride), "right")).nonzero()[0] + 1
+        return replace(self, columns={name: column[steps] for name, column in self.columns.items()}, starts=starts)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return History, (self.actions, self.observations, self.columns, self.starts)

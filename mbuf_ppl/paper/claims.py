@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..formats.worlds import bundled, load
+from ..formats.worlds.storage import bundled, load
 from ..model import Model
 
 # What a check yields: the claim, the paper's value, the measured value, and the status.
@@ -12,6 +12,8 @@ Findings = Iterator[tuple[str, str, str, str]]
 
 @dataclass(frozen=True)
 class Claim:
+    """What the paper says, what we measured, and whether it holds, holds with a caveat, or does not hold."""
+
     section: str
     claim: str
     paper: str

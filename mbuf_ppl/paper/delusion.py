@@ -7,7 +7,7 @@ import numpy as np
 from ..agents.agent import Agent
 from ..agents.experiment import run
 from ..agents.motives import Motive
-from ..formats.dbn import parse
+from ..formats.worlds.dbn import parse
 from ..inference.recording import RealWorld
 from ..model import Model
 from ..model.expressions import Ref

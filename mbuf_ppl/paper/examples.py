@@ -1,6 +1,6 @@
 """Sections 4.4 and 4.5: what the two agents do, given the true programs."""
 
-from ..formats.dbn import parse
+from ..formats.worlds.dbn import parse
 from ..inference.simulation import simulate
 from ..model import Model
 from ..planning.audit import audit

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..agents.agent import Agent
 from ..agents.motives import Motive
-from ..formats.dbn import parse
-from ..formats.goals import define
+from ..formats.worlds.dbn import parse
+from ..formats.worlds.goals import define
 from ..inference.queries import log_likelihood
 from ..inference.simulation import simulate
 from ..model import BindingError, History

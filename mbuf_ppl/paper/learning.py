@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 
 from ..agents.experiment import run
-from ..formats.dbn import parse
+from ..formats.worlds.dbn import parse
 from ..inference.queries import log_likelihood
 from ..inference.simulation import simulate
 from ..learning.search import learn

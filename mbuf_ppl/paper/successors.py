@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..formats.dbn import parse
+from ..formats.worlds.dbn import parse
 from ..model import Model
 from ..planning.discounts import Discount
 from ..planning.self_modification import Successor, check_self_modification

@@ -7,9 +7,10 @@ is the fast informed bound, tightened by the sawtooth interpolation of the belie
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from ..inference.process import ranges
+from ..kernels import kernel
 from ..model import limits
 from .discounts import Discount
 from .dynamics import Arrays, Beliefs, informed_backup
@@ -108,7 +109,7 @@ def blind_value(problem: Problem, option: int) -> np.ndarray:
     return _blind_value(problem.arrays, problem.factor, option, float(worst), problem.sweeps, problem.settled)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _blind_value(d: Arrays, factor: float, option: int, worst: float, sweeps: int, settled: float) -> np.ndarray:
     values, stay = np.full((2, d.rewards.shape[1]), worst), np.zeros(d.width, np.int32)
     for _ in range(sweeps):
@@ -121,7 +122,7 @@ def _blind_value(d: Arrays, factor: float, option: int, worst: float, sweeps: in
     return values[0]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def plan_value(
     d: Arrays, factor: float, option: int, following: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
@@ -134,7 +135,7 @@ def plan_value(
         out[s] = d.rewards[option, s] + factor * future
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def worth(values: np.ndarray, states: np.ndarray, weights: np.ndarray) -> float:
     total = 0.0
     for s in states:
@@ -142,7 +143,7 @@ def worth(values: np.ndarray, states: np.ndarray, weights: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(nogil=True, fastmath=True)
 def best_plan(plans: Plans, states: np.ndarray, weights: np.ndarray, since: int, scratch: np.ndarray) -> int:
     """The best at a belief among the active plans numbered `since` or higher; -1 if there are none."""
     columns, count = plans.columns, plans.counts[1]
@@ -165,7 +166,7 @@ def best_plan(plans: Plans, states: np.ndarray, weights: np.ndarray, since: int,
     return best
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def interpolated(
     points: Points, store: Beliefs, states: np.ndarray, weights: np.ndarray, bound: float, since: int, skipped: int
 ) -> float:
@@ -201,7 +202,7 @@ def interpolated(
     return min(bound, plane - gain)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def relist(points: Points, n: int, state: int, drop: float) -> None:
     """Take a point off its list and, if it has a drop, put it at the head."""
     if points.stamp[n]:

@@ -89,6 +89,10 @@ def chosen_discount(
         return Discount.horizon(horizon)
     if discount is not None:
         return discount if isinstance(discount, Discount) else Discount.geometric(discount)
-    if model.discount == 1 or (model.discount is None and not fallback):
+    if model.discount in (None, 1) and not fallback:
         raise MbufError("the world has no discount below 1, so its value may be infinite: give --horizon or --discount")
-    return Discount.horizon(DEFAULT_HORIZON) if model.discount is None else Discount.geometric(model.discount)
+    return (
+        Discount.horizon(DEFAULT_HORIZON)
+        if model.discount is None or model.discount == 1
+        else Discount.geometric(model.discount)
+    )

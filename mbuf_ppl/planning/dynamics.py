@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..inference.process import Process
+from ..kernels import kernel
 from ..model import limits
 
 # Numbers that agree in their first 40 bits, about 12 digits, count as equal when beliefs and actions are merged.
@@ -129,7 +129,7 @@ def children_for(arrays: Arrays) -> Children:
     return Children(np.zeros(shape), np.zeros(shape, np.uint32), np.zeros(shape[0], np.int64), np.zeros(shape[0]))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def branch_out(d: Arrays, kind: int, states: np.ndarray, chances: np.ndarray, out: Children) -> None:
     """The normalised beliefs that follow a sparse belief, and in `out.masses` their probabilities."""
     weights, listed, counts, masses = out
@@ -154,7 +154,7 @@ def branch_out(d: Arrays, kind: int, states: np.ndarray, chances: np.ndarray, ou
             weights[b, listed[b, k]] /= masses[b]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def informed_backup(d: Arrays, values: np.ndarray) -> np.ndarray:
     """From upper bounds [state, option], a bound [kind, state] on what follows a step: the fast informed bound.
 
@@ -192,7 +192,7 @@ def empty_beliefs(most: int, entries: int) -> Beliefs:
     return Beliefs(first, np.empty(entries, np.uint32), np.empty(entries), hashes, table, np.zeros(1, np.int64))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def scrambled(x: int) -> int:
     mixed = np.uint64(x)
     for multiplier in (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)):
@@ -200,7 +200,7 @@ def scrambled(x: int) -> int:
     return mixed ^ (mixed >> np.uint64(32))  # type: ignore[return-value]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def intern(store: Beliefs, states: np.ndarray, weights: np.ndarray) -> int:
     """The number of the belief that has `weights[s]` on each of `states`; -1 if it is new and there is no room."""
     raw, code = weights.view(np.int64), np.uint64(0)

@@ -9,8 +9,8 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from ..model import LimitError, limits
 from .dynamics import (
     Arrays,
@@ -153,7 +153,7 @@ class ExactPlanner:
         return values, values
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _choose(g: _Graph, node: int, noise: float) -> None:
     """The kind with the highest bound; among equals, one that is done."""
     best = 0
@@ -163,7 +163,7 @@ def _choose(g: _Graph, node: int, noise: float) -> None:
     g.choice[node] = best
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _node(d: Arrays, weights: np.ndarray, ahead: np.ndarray, store: Beliefs, g: _Graph, belief: int, step: int) -> int:
     """Find the node, or make it; -1 if there is no room."""
     slot = np.int64(scrambled(np.uint64(belief * len(weights) + step)) & np.uint64(len(g.table) - 1))
@@ -192,7 +192,7 @@ def _node(d: Arrays, weights: np.ndarray, ahead: np.ndarray, store: Beliefs, g: 
     return node
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _expand(d: Arrays, store: Beliefs, g: _Graph, out: Children, belief: int, kind: int) -> bool:
     start, stop, at = store.first[belief], store.first[belief + 1], g.counts[1]
     if at + d.width > len(g.child):
@@ -208,7 +208,7 @@ def _expand(d: Arrays, store: Beliefs, g: _Graph, out: Children, belief: int, ki
     return True
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _search(
     d: Arrays,
     weights: np.ndarray,

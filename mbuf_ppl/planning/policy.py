@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..formats.dbn import parse
 from ..formats.files import PathLike, read_text, replacing
+from ..formats.worlds.dbn import parse
 from ..inference.process import joint_number, joint_values
 from ..inference.recording import RealWorld
 from ..inference.simulation import Seed, Trajectory

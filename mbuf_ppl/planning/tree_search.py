@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..inference.network import Network, age, draw, integers, pack, slots_of
 from ..inference.threads import in_parallel
+from ..kernels import kernel
 from ..model import MbufError, Model, limits
 from ..model.evaluation import expectation, summands
 from ..model.expressions import Expr, Ref, references
@@ -81,7 +81,7 @@ class TreeSearch:
         return SearchEstimate(sums / visits, np.sqrt(variances / visits), visits.astype(int))
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _search(
     rules: Network,
     reward: _Reward,

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..kernels import kernel
 from .bounds import Plans, Points, best_plan, interpolated, plan_value, relist, worth
 from .dynamics import Arrays, Beliefs, Children, branch_out, intern
 
@@ -43,7 +43,7 @@ class Search(NamedTuple):
     scratch: np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _new_entry(tree: Tree, informed: np.ndarray, states: np.ndarray, weights: np.ndarray) -> int:
     entry, upper = tree.counts[1], -np.inf
     for option in range(len(informed)):
@@ -58,7 +58,7 @@ def _new_entry(tree: Tree, informed: np.ndarray, states: np.ndarray, weights: np
     return entry
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _tighten(x: Search, entry: int, states: np.ndarray, weights: np.ndarray, above: bool) -> None:
     bounds, marks, plans = x.tree.bounds, x.tree.marks, x.plans
     x.tree.counts[2] += 100 + len(states) * (4 + min(plans.counts[0] - marks[entry, PLANS_SEEN], plans.counts[1]) // 8)
@@ -80,7 +80,7 @@ def _tighten(x: Search, entry: int, states: np.ndarray, weights: np.ndarray, abo
         marks[entry, POINTS_SEEN] = x.points.clock[0]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def node_of(x: Search, states: np.ndarray, weights: np.ndarray) -> int:
     """The number of a belief, which is made a node if it is not one; -1 if there is no room."""
     d, tree, store = x.d, x.tree, x.store
@@ -103,7 +103,7 @@ def node_of(x: Search, states: np.ndarray, weights: np.ndarray) -> int:
     return n
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _refresh(x: Search, n: int, kind: int, above: bool) -> None:
     """Bring a kind's bounds up to date, and leave its children in `x.out`."""
     tree, out, start, stop = x.tree, x.out, x.store.first[n], x.store.first[n + 1]
@@ -125,7 +125,7 @@ def _refresh(x: Search, n: int, kind: int, above: bool) -> None:
     tree.q[n, kind, UPPER] = min(tree.q[n, kind, UPPER], tree.q[n, kind, 2] + x.factor * upper)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def backup(x: Search, n: int, every_kind: bool) -> int:
     """One Bellman backup of both bounds. Returns the kind with the highest upper bound, or minus a status."""
     d, tree, plans, store = x.d, x.tree, x.plans, x.store
@@ -165,7 +165,7 @@ def backup(x: Search, n: int, every_kind: bool) -> int:
     return int(hopeful)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def run_trials(
     x: Search, root: int, forced: int, precision: float, ambition: float, work: int, path: np.ndarray
 ) -> int:
@@ -211,7 +211,7 @@ def run_trials(
     return WORKING
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def prune_points(x: Search) -> None:
     """Lower the corners to what has been learned about them, and drop the points that others have overtaken."""
     store, points, tree = x.store, x.points, x.tree

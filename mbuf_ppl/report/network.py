@@ -5,7 +5,7 @@ from collections.abc import Collection
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Patch
 
-from ..model import BindingError, Model
+from ..model import MbufError, Model
 from ..model.expressions import references
 from ..utility.binding import bind, bind_expression
 from .style import BOUND, BOX, INK, label
@@ -23,7 +23,7 @@ def marked(model: Model, utility: str | None) -> tuple[set[str], set[str]]:
     try:
         bound = {r.name for r in references(bind(model, utility).expression)} if model.utilities else set()
         box = {r.name for r in references(bind_expression(model, model.tamper).expression)} if model.tamper else set()
-    except BindingError:
+    except MbufError:  # it is ambiguous, or needs a specification that only the caller has
         return set(), set()
     return bound & set(model.state_names), box
 

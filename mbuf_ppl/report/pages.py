@@ -21,6 +21,7 @@ from ..model import MbufError, Model
 from ..model.markup import listing, table
 from ..model.printing import step_text
 from ..planning.auditor import Audit
+from ..utility.binding import Specs
 from .network import marked, plot_network
 from .plots import plot_belief, plot_utilities
 
@@ -165,15 +166,22 @@ def _run(result: Run) -> Iterator[str]:
         yield from _audit(agent.audit) if agent.audit else ()
 
 
-def _audits(results: Sequence[Audit], world: Model | None) -> Iterator[str]:
+def _audits(results: Sequence[Audit], world: Model | None, specs: Specs | None) -> Iterator[str]:
     yield from (_verdict(result.utility, result.verdict, result.reason, result) for result in results)
     acted = None
     if world is not None:
         names = [result.utility for result in results]
-        acted = run(world, names, given=world, steps=_SAMPLE_STEPS, discount=results[0].discount, audit=False)
-        yield f"<h2>Expected against real</h2><p>Over a sample of {_SAMPLE_STEPS} steps.</p>" + _image(
-            plot_utilities(acted), "expected and real utility"
-        )
+        yield "<h2>Expected against real</h2>"
+        try:
+            acted = run(
+                world, names, given=world, steps=_SAMPLE_STEPS, discount=results[0].discount, audit=False, specs=specs
+            )
+        except MbufError as error:
+            yield f"<p>No sample could be run: {escape(str(error))}.</p>"
+        else:
+            yield f"<p>Over a sample of {_SAMPLE_STEPS} steps.</p>" + _image(
+                plot_utilities(acted), "expected and real utility"
+            )
         yield (
             "<h2>The world</h2>"
             + _image(plot_network(world, names[0]), "the network in two time slices")
@@ -192,9 +200,13 @@ def _claims(claims: Sequence[Any]) -> Iterator[str]:
     yield table(["section", "claim", "paper", "measured", "status"], map(astuple, claims))
 
 
-def write_report(result: Any, path: PathLike, *, world: Model | None = None, title: str = "Report") -> None:
-    """Write a page for the result of `run`, `audit_log`, `check_paper`, or `audit` (one or a list; pass its `world`
-    for the figures)."""
+def write_report(
+    result: Any, path: PathLike, *, world: Model | None = None, title: str = "Report", specs: Specs | None = None
+) -> None:
+    """Write a page for the result of `run`, `audit_log`, `check_paper`, or `audit` (one or a list).
+
+    For the figures of an audit, pass its `world` and any `specs` that it had.
+    """
     items: list[Any] = [result] if isinstance(result, Run | Audit | LogAudit) else list(result)
     match items[0]:
         case Run():
@@ -202,7 +214,7 @@ def write_report(result: Any, path: PathLike, *, world: Model | None = None, tit
         case LogAudit():
             body = _log_audit(items[0])
         case Audit():
-            body = _audits(items, world)
+            body = _audits(items, world, specs)
         case _:
             body = _claims(items)
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

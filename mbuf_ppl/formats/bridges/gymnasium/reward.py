@@ -1,0 +1,138 @@
+"""A model's utility as the reward of an environment."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import gymnasium
+from gymnasium.vector import VectorEnv
+
+from ....inference.memory import unused_name
+from ....model import ImpossibleHistoryError, MbufError, Model, Value, Variable
+from ....model.expressions import If, Ref
+from ....utility.binding import Specs, bind, utility_name, with_quantities
+from ....utility.online import UtilityFilter
+from .environment import ModelEnv
+from .spaces import RESET, numbers_in, variables_of
+
+_ADVICE = f"give the model a Boolean action `{RESET}` that says what a reset shows, or pass reset_observation=False"
+
+
+class ModelBasedReward(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
+    """Replaces the reward by u(h): a utility of `model`, averaged over the filtered belief. `info` keeps the old one.
+
+    The model's actions and observations are matched with the environment's by name, and the rest in order. If the
+    model rules out what is seen, the belief starts afresh and `info["surprised"]` is set.
+
+    What `reset` shows is evidence too, unless `reset_observation` is false. A model with a further action `reset` takes
+    it as a step in which that is true. For any other, it is what the sensors make of the initial state.
+    """
+
+    def __init__(
+        self,
+        env: gymnasium.Env,
+        model: Model,
+        utility: str | None = None,
+        *,
+        specs: Specs | None = None,
+        reset_observation: bool = True,
+    ) -> None:
+        if isinstance(env, VectorEnv):
+            raise MbufError(
+                "wrap each copy, as in gymnasium.make_vec(..., wrappers=[lambda env: ModelBasedReward(env, model)])"
+            )
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self, model=model, utility=utility, specs=specs, reset_observation=reset_observation, _disable_deepcopy=True
+        )
+        super().__init__(env)
+        actions, observations = variables_of(env.action_space, env.observation_space)
+        has_reset = Variable(RESET) in model.actions and len(model.actions) > len(actions)
+        own_actions = [action for action in model.actions if not (has_reset and action.name == RESET)]
+        self._actions = _matched(own_actions, actions if own_actions else [])
+        self._observations = _matched(model.observations, observations)
+        self._sign = -1 if utility_name(model, utility) in model.costs else 1
+        # The environment of a model shows nothing at a reset.
+        is_shown = reset_observation and not isinstance(env.unwrapped, ModelEnv)
+        self._shown_at_reset = {o.name for o in model.observations} if is_shown else set()
+        self._reset_action = RESET if has_reset else None
+        if is_shown and not has_reset:
+            self._shown_at_reset = _sensors_of_the_start(model)
+            model = _with_reset_step(model, utility, specs)
+            self._reset_action = model.actions[-1].name
+        self._filter = UtilityFilter(model, utility, specs)
+
+    def _values(self, pairs: list[tuple[Variable, Variable]], space: Any, element: Any) -> dict[str, Value]:
+        numbers = zip(pairs, numbers_in(space, element), strict=False)
+        return {own.name: own.values[number - int(leaf.values[0])] for (own, leaf), number in numbers}
+
+    def _restart(self, seen: dict[str, Value]) -> None:
+        self._filter.reset()
+        if self._reset_action:
+            idle = {own.name: own.values[0] for own, _ in self._actions}
+            self._filter.update({**idle, self._reset_action: True, **seen})
+
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict]:
+        seen, info = super().reset(seed=seed, options=options)
+        values = self._values(self._observations, self.env.observation_space, seen)
+        try:
+            self._restart({name: value for name, value in values.items() if name in self._shown_at_reset})
+        except ImpossibleHistoryError:
+            warnings.warn(f"the model rules out what reset shows, so that is not used; {_ADVICE}", stacklevel=2)
+            self._restart({})
+            info = {**info, "surprised": True}
+        return seen, info
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
+        seen, reward, terminated, truncated, info = self.env.step(action)
+        acted = self._values(self._actions, self.env.action_space, action)
+        acted |= {self._reset_action: False} if self._reset_action else {}
+        surprised = False
+        try:
+            utility = self._filter.update(acted | self._values(self._observations, self.env.observation_space, seen))
+        except ImpossibleHistoryError:
+            surprised = True
+            self._restart({})
+            utility = self._filter.update(acted)
+        info = {**info, "original_reward": reward, "surprised": surprised}
+        return seen, self._sign * utility, terminated, truncated, info
+
+
+def _matched(own: Sequence[Variable], leaves: Sequence[Variable]) -> list[tuple[Variable, Variable]]:
+    """Each of the environment's variables, after the model's that stands for it."""
+    by_name = {variable.name: variable for variable in own}
+    others = iter([variable for variable in own if variable.name not in {leaf.name for leaf in leaves}])
+    partners = [by_name.get(leaf.name) or next(others, None) for leaf in leaves]
+    pairs = [(v, leaf) for v, leaf in zip(partners, leaves, strict=True) if v is not None and v.size == leaf.size]
+    if not len(pairs) == len(own) == len(leaves):
+        sizes = [", ".join(f"{v.name}: {v.size}" for v in group) for group in (own, leaves)]
+        raise MbufError(f"the model's variables have the sizes ({sizes[0]}), but the environment's ({sizes[1]})")
+    return pairs
+
+
+def _sensors_of_the_start(model: Model) -> set[str]:
+    """The observations whose rules say what they show before any step.
+
+    An action then has its first value. A noisy sensor that reads one, like a microphone that works only while the agent
+    listens, would turn a placeholder into evidence that nothing could later refute, and so is left out.
+    """
+    actions, usable = {action.name for action in model.actions}, set()
+    for observation in model.observations:
+        factor = model.factors[observation.name]
+        reads_action = any(parent.name in actions for parent in factor.parents)
+        if not any(parent.lag for parent in factor.parents) and not (reads_action and factor.branching > 1):
+            usable.add(observation.name)
+        else:
+            cause = f"the rule of {observation.name} needs an action or an earlier step"
+            warnings.warn(f"{cause}, so what reset shows of it is not used; {_ADVICE}", stacklevel=3)
+    return usable
+
+
+def _with_reset_step(model: Model, utility: str | None, specs: Specs | None) -> Model:
+    """With a last action that holds every state still. The utility is bound first, as that changes their traits."""
+    name = utility_name(model, utility)
+    model = with_quantities(model, [utility], specs)
+    reset = Variable(unused_name(model, RESET))
+    held = {state: If(Ref(reset.name), Ref(state, 1), model.rules[state]) for state in model.state_names}
+    bound = {name: bind(model, utility, specs=specs).expression}
+    return replace(model, actions=(*model.actions, reset), rules={**model.rules, **held}, utilities=bound, tamper=None)

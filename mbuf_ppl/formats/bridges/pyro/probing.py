@@ -1,0 +1,251 @@
+"""Learning a function's trace from plain runs, where its flow cannot be followed. The result is checked, not proven.
+
+Each site and variable gets a decision tree over its parents. A parent is found from two runs that differ in it alone.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ....model import ModelError
+from ....tracing.diagrams import Diagram, Node, Unknown, apply, leaf_at, value_of
+from ....tracing.paths import Setting, SinglePath
+from .runs import PossiblePath, Subject
+from .sites import Fault, Noise, Trace, undrawn
+from .witnesses import Demand, packed, scouted
+
+# Work is counted in sites run, of which a second holds about 20,000.
+_MOST_WORK = 2 * 10**6
+# A table is run in every row if that is no more work than this, or if its tree is nearly as large anyway.
+_WORK_FOR_A_TABLE = 2 * 10**4
+_ROWS_FOR_A_LEAF = 4
+# The last check takes this much work, and at least this many steps.
+_WORK_FOR_THE_CHECK = 8000
+_FEWEST_CHECKS = 200
+# Half of the check is uniform. The rest leans to first or last values, for conditions such as "all of them are dry".
+_LEANS = (0, 1, 0, -1, 0, 0.9, 0, -0.9, 0, 0.6, 0, -0.6)
+_TRIES_AT_A_LEAF = 3
+# The last check would seldom meet a result that is this rare. A Boolean parent that is missing there shows in half
+# of the tries, and so escapes once in 4,096 times.
+_RARE_SHARE = 1 / 64
+_TRIES_AT_A_RARE_LEAF = 12
+# What was read just before a draw is taken for its parents, if their table is small enough to run in every row.
+_HINTED_ROWS = 64
+
+
+@dataclass
+class _Run:
+    setting: Demand
+    trace: Trace
+
+
+@dataclass
+class _Target:
+    """The chances of one draw, or the value of one variable."""
+
+    key: Unknown | str
+    parents: dict[Unknown, None] = field(default_factory=dict)
+    tree: Diagram = None
+    # The tree fits this many runs, from the first.
+    fitted: int = 0
+    demanded: set[frozenset] = field(default_factory=set)
+
+    def label(self, run: _Run) -> Any:
+        if isinstance(self.key, str):
+            return run.trace.values.get(self.key, Fault())
+        return run.trace.chances.get(self.key) or undrawn(self.key)
+
+
+class _ZeroByDefault(dict[Unknown, int]):
+    """A run that was made before an unknown was first met did not read it, so any value will do."""
+
+    def __missing__(self, unknown: Unknown) -> int:
+        return 0
+
+
+class Prober:
+    def __init__(self, subject: Subject, sites: int) -> None:
+        self._subject, self._sites = subject, sites
+        self._rng = np.random.default_rng(0)
+        self._runs: list[_Run] = []
+        self._targets: dict[Unknown | str, _Target] = {}
+        self._trouble = ""
+
+    def trace(self) -> tuple[Trace, int]:
+        """The trace, and the number of fresh steps on which it was right, one after another, at the end."""
+        findings = scouted(self._subject, self._rng)
+        for setting in findings.settings:
+            self._run(setting)
+        for key, hinted in findings.hints.items():
+            if key in self._targets and math.prod(unknown.size for unknown in hinted) <= _HINTED_ROWS:
+                self._targets[key].parents |= hinted
+        checks = max(_FEWEST_CHECKS, _WORK_FOR_THE_CHECK // self._sites)
+        while True:
+            self._refit()
+            demands = [pair for target in self._targets.values() for pair in self._demands(target)]
+            for attempt in range(_TRIES_AT_A_RARE_LEAF):
+                for setting in packed(demand for demand, tries in demands if attempt < tries):
+                    self._run(setting)
+            if not demands and self._passes(checks):
+                break
+        trees = {key: target.tree for key, target in self._targets.items()}
+        chances = {key: tree for key, tree in trees.items() if isinstance(key, Unknown)}
+        return Trace(chances, {key: tree for key, tree in trees.items() if isinstance(key, str)}), checks
+
+    def _passes(self, checks: int) -> bool:
+        for lean in itertools.islice(itertools.cycle(_LEANS), checks):
+            run = self._run({}, lean)
+            if any(leaf_at(target.tree, run.setting) != target.label(run) for target in self._targets.values()):
+                return False
+        return True
+
+    def _run(self, given: Demand, lean: float = 0.0) -> _Run:
+        if len(self._runs) * self._sites > _MOST_WORK:
+            raise ModelError(
+                f"after {len(self._runs):,} runs the model still differs from the function at {self._trouble}, "
+                "which depends on too much; give what it is computed from a variable of its own"
+            )
+        setting = Setting(given, self._rng, lean)
+        try:
+            # Outcomes of probability zero are tried too, since then every unknown can be changed alone.
+            trace = self._subject.run(SinglePath(setting))
+        except Exception:
+            trace = self._subject.run(PossiblePath(setting))
+        run = _Run(_ZeroByDefault({u: setting[u] for u in self._subject.unknowns.values()}), trace)
+        self._runs.append(run)
+        for key, _ in trace.parts():
+            if key not in self._targets:
+                self._targets[key] = _Target(key)
+        return run
+
+    def _refit(self) -> None:
+        """Go on until every tree fits every run."""
+        while wrong := [target for target in list(self._targets.values()) if not self._fits(target)]:
+            clashes = [(target, pair) for target in wrong if (pair := self._clash(target))]
+            unknowns = len(self._subject.unknowns)
+            if len(clashes) * math.log2(unknowns + 1) > 2 * unknowns and self._sweep():
+                continue
+            for target, pair in clashes:
+                self._bisect(target, *pair)
+            for target in wrong if not clashes else ():
+                target.tree, target.fitted = self._grown(target), len(self._runs)
+
+    def _fits(self, target: _Target) -> bool:
+        for run in self._runs[target.fitted :]:
+            if leaf_at(target.tree, run.setting) != target.label(run):
+                self._trouble = target.key if isinstance(target.key, str) else _site(target.key)
+                return False
+            target.fitted += 1
+        return True
+
+    def _clash(self, target: _Target) -> tuple[_Run, _Run] | None:
+        """Two runs that differ in the target, although they agree in all of its known parents."""
+        first: dict[tuple, _Run] = {}
+        for run in self._runs:
+            other = first.setdefault(tuple([run.setting[parent] for parent in target.parents]), run)
+            if target.label(other) != target.label(run):
+                return other, run
+        return None
+
+    def _sweep(self) -> bool:
+        """Change each unknown in turn, which finds parents for all targets at once. Returns whether any was new."""
+        known = sum(len(target.parents) for target in self._targets.values())
+        before = self._run({})
+        for unknown in [u for u in self._subject.unknowns.values() if u.size > 1]:
+            value = (before.setting[unknown] + int(self._rng.integers(1, unknown.size))) % unknown.size
+            after = self._run(before.setting | {unknown: value})
+            for target in self._targets.values():
+                if target.label(before) != target.label(after):
+                    target.parents |= dict.fromkeys(self._suspects(target, before, after))
+            before = after
+        return sum(len(target.parents) for target in self._targets.values()) > known
+
+    def _bisect(self, target: _Target, one: _Run, other: _Run) -> None:
+        differing = self._suspects(target, one, other)
+        while len(differing) > 1:
+            # The other unknowns were not drawn in time to matter. They are made equal, as another run might draw them.
+            other = _Run(_ZeroByDefault(one.setting | {u: other.setting[u] for u in differing}), other.trace)
+            middle = self._run(one.setting | {u: other.setting[u] for u in differing[: len(differing) // 2]})
+            one, other = (middle, other) if target.label(middle) == target.label(one) else (one, middle)
+            fewer = self._suspects(target, one, other)
+            if len(fewer) >= len(differing):  # some of them cannot change alone
+                break
+            differing = fewer
+        if all(unknown in target.parents for unknown in differing):
+            raise ModelError(
+                "the function behaved differently on the same inputs; it must use no randomness but pyro.sample"
+            )
+        target.parents |= dict.fromkeys(differing)
+
+    def _suspects(self, target: _Target, one: _Run, other: _Run) -> list[Unknown]:
+        """The unknowns in which two runs differ, but for the draws that come too late to matter to the target."""
+        differing = [u for u in self._subject.unknowns.values() if one.setting[u] != other.setting[u]]
+        earlier = {
+            u for run in (one, other) for u in itertools.takewhile(lambda u: u is not target.key, run.trace.chances)
+        }
+        return [u for u in differing if u in earlier or not isinstance(u.key, Noise)]
+
+    def _grown(self, target: _Target) -> Diagram:
+        """A small tree that fits every run: each split is the one that leaves the least mixed parts."""
+        parents = list(target.parents)
+        examples = {tuple([run.setting[parent] for parent in parents]): target.label(run) for run in self._runs}
+        labels = list(dict.fromkeys(examples.values()))
+        numbering = {label: number for number, label in enumerate(labels)}
+
+        def grown(inputs: np.ndarray, answers: np.ndarray) -> Diagram:
+            if (answers == answers[0]).all():
+                return labels[answers[0]]
+            best = min(range(len(parents)), key=lambda place: _impurity(inputs[:, place], answers))
+            column = inputs[:, best]
+            children = {v: grown(inputs[column == v], answers[column == v]) for v in np.unique(column).tolist()}
+            commonest = children[int(np.bincount(column).argmax())]
+            return apply(lambda value: children.get(value, commonest), value_of(parents[best]))
+
+        return grown(np.array(list(examples), int), np.array([numbering[label] for label in examples.values()]))
+
+    def _demands(self, target: _Target) -> Iterator[tuple[Demand, int]]:
+        """Values of the parents that have not been tried, each with the number of runs that it is to get."""
+        parents, ways = list(target.parents), list(itertools.islice(_ways(target.tree), _MOST_WORK // self._sites))
+        shares: dict[Any, float] = defaultdict(float)
+        for way, label in ways:
+            shares[label] += 1 / math.prod(unknown.size for unknown in way)
+        is_small = len(ways) <= _HINTED_ROWS
+        wanted = [(way, _TRIES_AT_A_RARE_LEAF) for way, label in ways if is_small and shares[label] < _RARE_SHARE]
+        rows = math.prod(parent.size for parent in parents)
+        if rows <= max(_WORK_FOR_A_TABLE // self._sites, _ROWS_FOR_A_LEAF * len(ways)):
+            shown = {tuple([run.setting[parent] for parent in parents]) for run in self._runs}
+            unseen = (row for row in itertools.product(*(range(p.size) for p in parents)) if row not in shown)
+            wanted += [(dict(zip(parents, row, strict=True)), 1) for row in unseen]
+        else:
+            wanted += [(way, _TRIES_AT_A_LEAF) for way, _ in ways]
+        for way, tries in wanted:
+            if frozenset(way.items()) not in target.demanded:
+                target.demanded.add(frozenset(way.items()))
+                yield way, tries
+
+
+def _site(unknown: Unknown) -> str:
+    assert isinstance(unknown.key, Noise)
+    return f"the site {unknown.key.site!r}"
+
+
+def _impurity(column: np.ndarray, answers: np.ndarray) -> float:
+    """Gini's impurity of the parts that a column makes, each weighted by its size."""
+    cells, counts = np.unique(column * (answers.max() + 1) + answers, return_counts=True)
+    parts = cells // (answers.max() + 1)
+    sizes = np.bincount(parts, counts)
+    return math.inf if np.count_nonzero(sizes) == 1 else len(answers) - float((counts**2 / sizes[parts]).sum())
+
+
+def _ways(tree: Diagram) -> Iterator[tuple[Demand, Any]]:
+    """Each way down a tree, and its leaf."""
+    if type(tree) is not Node:
+        yield {}, tree
+        return
+    for value, child in enumerate(tree.children):
+        yield from (({tree.unknown: value} | way, leaf) for way, leaf in _ways(child))

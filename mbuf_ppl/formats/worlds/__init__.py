@@ -1,0 +1,1 @@
+"""Worlds as files: `.dbn`, `.pomdp` and `.py`."""

@@ -1,0 +1,315 @@
+"""Reading `.dbn` text."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, Token, Transformer_NonRecursive, UnexpectedCharacters, UnexpectedInput, v_args
+from lark.exceptions import VisitError
+from lark.lark import PostLex
+
+from ...model import LimitError, Model, ModelError, Value, Variable, limits
+from ...model.checks import kind
+from ...model.evaluation import expectation
+from ...model.expressions import (
+    Binary,
+    Choice,
+    Const,
+    Expr,
+    Flip,
+    If,
+    Ref,
+    Table,
+    The,
+    Trait,
+    Unary,
+    children,
+    delayed,
+    walk,
+)
+
+_STATEMENTS = ("rule", "init", "utility", "tamper", "unlabelled")
+_FUNCTIONS = "prev, flip, choice, min, max, abs, table and the"
+
+
+class _JoinLines(PostLex):
+    """Lets a statement run on while a bracket is open."""
+
+    always_accept = ("_NL",)
+
+    def process(self, stream: Iterator[Token]) -> Iterator[Token]:
+        opened: list[Token] = []
+        for token in stream:
+            if token.type in ("LPAR", "LBRACE"):
+                opened.append(token)
+                if len(opened) > limits.NESTING:
+                    raise ModelError(f"brackets are nested more than {limits.NESTING} deep", token)
+            elif token.type in ("RPAR", "RBRACE") and opened:
+                opened.pop()
+            if opened and token.type == "EQUAL" and opened[-1].line != token.line:
+                break
+            if token.type != "_NL" or not opened:
+                yield token
+        if opened:
+            raise ModelError("syntax error: this bracket is never closed", opened[-1])
+
+
+@cache
+def _parser() -> Lark:
+    grammar = Path(__file__).with_name("dbn.lark").read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", lexer="basic", postlex=_JoinLines(), start=["program", "lone_expression"])
+
+
+@v_args(inline=True)
+class _Builder(Transformer_NonRecursive):
+    """Turns a parse tree into variables and expressions, and remembers where each stood in the text."""
+
+    def __init__(self, variables: tuple[Variable, ...] = ()) -> None:
+        super().__init__()
+        self.places: dict[int, tuple[object, Token]] = {}
+        self.depths: dict[int, int] = {}
+        self.roles: dict[str, list[Variable]] = {"action": [], "state": [], "observation": []}
+        self.statements: dict[str, dict[str, Expr]] = {word: {} for word in _STATEMENTS}
+        self.costs: set[str] = set()
+        self.factor: float | None = None
+        self.names = {v.name for v in variables}
+        self.named_values = {value for v in variables for value in v.values}
+
+    def at(self, token: Token, thing: Any) -> Any:
+        self.places[id(thing)] = thing, token
+        if isinstance(thing, Expr):
+            below = [t.by for t in thing.traits] if isinstance(thing, The) else children(thing)
+            self.depths[id(thing)] = 1 + max((self.depths.get(id(child), 0) for child in below), default=0)
+            if self.depths[id(thing)] > limits.NESTING:
+                raise ModelError(f"an expression is nested more than {limits.NESTING} deep", token)
+        return thing
+
+    def name(self, token: Token) -> Token:
+        return token.update(value=_unescaped(token)) if token.type == "QUOTED" else token
+
+    def role(self, token: Token) -> str:
+        return str(token)
+
+    def number(self, minus: Token | None, token: Token) -> int | float:
+        number = float(token)
+        if not math.isfinite(number):
+            raise ModelError("this number is too large", token)
+        return (-1 if minus else 1) * (int(number) if token.isdigit() else number)
+
+    def literal(self, token: Token) -> Value:
+        if token.type in ("TRUE", "FALSE"):
+            return token.type == "TRUE"
+        return _unescaped(token) if token.type == "STRING" else str(token)
+
+    def span(self, first: float, last: float) -> Any:
+        return range(first, last + 1) if isinstance(first, int) and isinstance(last, int) else ()
+
+    def listed(self, *values: Value) -> tuple[Value, ...]:
+        return values
+
+    def declaration(self, role: str, *rest: Any) -> None:
+        *names, domain = rest
+        for name in names:
+            try:
+                if isinstance(domain, range):
+                    limits.require(domain.stop - domain.start, limits.VALUES, f"values of {name}")
+                limits.require(len(self.names) + 1, limits.VARIABLES, "variables")
+                variable = Variable(str(name), (False, True) if domain is None else tuple(domain))
+            except (ModelError, LimitError) as error:
+                raise ModelError(str(error), name) from None
+            self.roles[role].append(self.at(name, variable))
+            self.names.add(variable.name)
+            self.named_values.update(variable.values)
+
+    def _define(self, statement: str, name: Token, expr: Expr) -> None:
+        if name in self.statements[statement]:
+            raise ModelError(f"{name} has a second {statement}", name)
+        self.statements[statement][str(name)] = expr
+
+    def rule(self, name: Token, expr: Expr) -> None:
+        self._define("rule", name, expr)
+
+    def init(self, name: Token, expr: Expr) -> None:
+        self._define("init", name, expr)
+
+    def utility(self, name: Token, expr: Expr) -> None:
+        self._define("utility", name, expr)
+
+    def cost(self, name: Token, expr: Expr) -> None:
+        self.utility(name, expr)
+        self.costs.add(str(name))
+
+    def discount(self, token: Token) -> None:
+        if self.factor is not None or float(token) > 1:
+            raise ModelError("a world has one discount, which lies in [0, 1]", token)
+        self.factor = float(token)
+
+    def unlabelled(self, expr: Expr) -> None:
+        self._define("unlabelled", self.places[id(expr)][1].update(value="the world"), expr)
+
+    def tamper(self, expr: Expr) -> None:
+        self._define("tamper", self.places[id(expr)][1].update(value="the world"), expr)
+
+    def lone_expression(self, expr: Expr) -> Expr:
+        return expr
+
+    def constant(self, token: Token) -> Expr:
+        return self.at(token, Const(self.number(None, token) if token.type == "NUMBER" else self.literal(token)))
+
+    def reference(self, token: Token) -> Expr:
+        is_value = token not in self.names and token in self.named_values
+        return self.at(token, Const(str(token)) if is_value else Ref(str(token)))
+
+    def unary(self, op: Token, operand: Expr) -> Expr:
+        if op == "-" and isinstance(operand, Const) and not isinstance(operand.value, bool | str):
+            return self.at(op, Const(-operand.value))
+        return self.at(op, Unary(str(op), operand))
+
+    def binary(self, left: Expr, op: Token, right: Expr) -> Expr:
+        return self.at(op, Binary(str(op), left, right))
+
+    def conditional(self, token: Token, condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+        return self.at(token, If(condition, then, otherwise))
+
+    def argument(self, expr: Expr, weight: Expr | None) -> tuple[Expr, Expr | None]:
+        return expr, weight
+
+    def call(self, name: Token, *arguments: tuple[Expr, Expr | None]) -> Expr:
+        exprs = tuple(expr for expr, _ in arguments)
+        weights = tuple(_probability(weight, name) for _, weight in arguments if weight is not None)
+        match str(name), len(exprs), len(weights):
+            case "choice", options, weighted if weighted in (0, options):
+                return self.at(name, Choice(exprs, weights or None))
+            case "flip", 1, 0:
+                return self.at(name, Flip(_probability(exprs[0], name)))
+            case "abs", 1, 0:
+                return self.at(name, Unary("abs", exprs[0]))
+            case "min" | "max", 2, 0:
+                return self.at(name, Binary(str(name), *exprs))
+            case "prev", 1, 0:
+                if any(isinstance(node, Flip | Choice) for node in walk(exprs[0])):
+                    raise ModelError("prev() cannot read a coin; keep the coin in a state", name)
+                earlier = delayed(exprs[0])
+                for old, new in list(zip(walk(exprs[0]), walk(earlier), strict=True))[::-1]:
+                    self.at(self.places[id(old)][1], new)
+                return earlier
+            case "choice" | "flip" | "abs" | "min" | "max" | "prev", _, _:
+                raise ModelError(f"wrong arguments to {name}()", name)
+        raise ModelError(f"unknown function {name}; the functions are {_FUNCTIONS}", name)
+
+    def trait(self, negated: Token | None, name: Token, word: Token | None, by: Any, op: Any, bound: Any) -> Trait:
+        if word is not None and (word != "by" or not isinstance(by, Ref | The)):
+            raise ModelError("syntax error: expected `by` and a variable", word)
+        return Trait(str(self.literal(name)), bool(negated), by, op and (str(op), bound), name.type == "STRING")
+
+    def specification(self, token: Token, *traits: Trait | Token) -> Expr:
+        return self.at(token, The(tuple(trait for trait in traits if isinstance(trait, Trait))))
+
+    def row(self, *items: Any) -> tuple[tuple[Value, ...], Expr]:
+        return items[:-1], items[-1]
+
+    default_row = row
+
+    def rows(self, *rows: tuple) -> tuple:
+        return rows
+
+    def table(self, token: Token, *items: Any) -> Expr:
+        keyed = [(key, entry) for key, entry in items[-1] if key]
+        defaults = [entry for key, entry in items[-1] if not key]
+        if len(defaults) > 1:
+            raise ModelError("a table has two `else` rows", defaults[1])
+        keys, entries = tuple(key for key, _ in keyed), tuple(entry for _, entry in keyed)
+        return self.at(token, Table(items[:-1], keys, entries, defaults[0] if defaults else None))
+
+
+def _unescaped(token: Token) -> str:
+    body = token[1:-1]
+    try:
+        return json.loads('"' + (body.replace('\\"', '"').replace('"', '\\"')) + '"', strict=False)
+    except json.JSONDecodeError:
+        raise ModelError("a backslash in quotes must be doubled", token) from None
+
+
+def _probability(expr: Expr, token: Token) -> float:
+    """The value of a constant such as 0.25 or 1/3."""
+    if isinstance(expr, Const) and not isinstance(expr.value, bool | str):
+        return float(expr.value)
+    if not all(isinstance(node, Const | Unary | Binary) for node in walk(expr)) or kind(expr, {}) != "numeric":
+        raise ModelError("a probability must be a number", expr, token)
+    return float(expectation(expr, {}, 1)[0])
+
+
+@contextmanager
+def _placed(builder: _Builder, text: str, source: str) -> Iterator[None]:
+    """Give any error its line and column, and show the line."""
+    try:
+        try:
+            yield
+        except VisitError as wrapper:
+            raise wrapper.orig_exc from None
+    except UnexpectedInput as error:
+        if place := _open_bracket(text, error.line, error.column):
+            raise ModelError(_message("syntax error: this bracket is never closed", *place, text, source)) from None
+        found = repr(error.char) if isinstance(error, UnexpectedCharacters) else repr(str(getattr(error, "token", "")))
+        found = "end of line" if found in ("''", repr("\n")) else found[:40]
+        raise ModelError(
+            _message(f"syntax error: unexpected {found}", error.line, error.column, text, source)
+        ) from None
+    except ModelError as error:
+        for culprit in error.culprits:
+            token = culprit if isinstance(culprit, Token) else builder.places.get(id(culprit), (None, None))[1]
+            if token is not None:
+                raise ModelError(_message(str(error), token.line or 1, token.column or 1, text, source)) from None
+        raise ModelError(f"{source}: {error}") from None
+
+
+def _open_bracket(text: str, line: int, column: int) -> tuple[int, int] | None:
+    """If an error is at the start of a line, the place of a bracket that an earlier line left open."""
+    lines, opened = text.split("\n"), list[tuple[int, int]]()
+    for number, earlier in enumerate(lines[: line - 1] if column == 1 else (), 1):
+        for mark in re.finditer(r'#.*|`[^`]*`|"(?:[^"\\]|\\.)*"|[(){}]', earlier):
+            opened = (
+                [*opened, (number, mark.start() + 1)] if mark[0] in "({" else opened[:-1] if mark[0] in ")}" else opened
+            )
+    return opened[-1] if opened else None
+
+
+def _message(cause: str, line: int, column: int, text: str, source: str) -> str:
+    skipped = max(0, column - 60)
+    shown = "".join(c if c.isprintable() else " " for c in text.split("\n")[max(line, 1) - 1][skipped : skipped + 100])
+    return f"{source}, line {line}, column {column}: {cause}\n    {shown}\n    {' ' * (column - 1 - skipped)}^"
+
+
+def parse(text: str, source: str = "<text>") -> Model:
+    """The model that `.dbn` text describes. `source` names the text in error messages.
+
+    >>> parse("observation o\\no = flip(0.8)").length_bits
+    11
+    """
+    text = text.replace("\r\n", "\n").replace("\r", "\n") + "\n"
+    builder = _Builder()
+    with _placed(builder, text, source):
+        statements: list[Any] = _parser().parse(text, start="program").children
+        # Declarations come first, wherever they stand: a bare word is a variable or else a named value.
+        for statement in sorted(statements, key=lambda tree: tree.data != "declaration"):
+            builder.transform(statement)
+        if not statements:
+            raise ModelError("there is no world here: the text has no statement")
+        actions, states, observations = map(tuple, builder.roles.values())
+        rules, init, utilities, tamper, unlabelled = builder.statements.values()
+        goals = next(iter(tamper.values()), None), utilities, frozenset(builder.costs), builder.factor
+        return Model(actions, states, observations, rules, init, *goals, next(iter(unlabelled.values()), None))
+
+
+def parse_expression(text: str, model: Model, source: str = "<expression>") -> Expr:
+    """An expression over the variables of `model`."""
+    builder = _Builder(tuple(model.variables.values()))
+    with _placed(builder, text + "\n", source):
+        expr = builder.transform(_parser().parse(text + "\n", start="lone_expression"))
+        kind(expr, model.variables)
+        return expr

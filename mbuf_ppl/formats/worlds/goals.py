@@ -1,0 +1,43 @@
+"""Utilities and the tamper condition, given from Python."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from ...model import Model
+from ...model.expressions import Expr
+from ...tracing.formulas import function_expression
+from .dbn import parse_expression
+
+Goal = str | Callable[..., Any] | Expr
+
+
+def define(
+    model: Model,
+    *,
+    tamper: Goal | None = None,
+    utilities: Mapping[str, Goal] | None = None,
+    unlabelled: Goal | None = None,
+) -> Model:
+    """`model` with a tamper condition, further utilities, and a condition under which steps go `unlabelled`.
+
+    Each is an expression as text, or a function of this step's values and, if it takes more arguments, of those of
+    the steps before.
+
+    >>> import mbuf_ppl
+    >>> world = define(mbuf_ppl.load("hidden_variable"), utilities={"calm": lambda now, before: now.s == before.s})
+    >>> list(world.utilities)[-1]
+    'calm'
+    """
+    added = {name: as_expression(goal, model, f"utility {name}") for name, goal in (utilities or {}).items()}
+    condition = model.tamper if tamper is None else as_expression(tamper, model, "tamper")
+    unseen = model.unlabelled if unlabelled is None else as_expression(unlabelled, model, "unlabelled")
+    return replace(model, tamper=condition, utilities={**model.utilities, **added}, unlabelled=unseen)
+
+
+def as_expression(goal: Goal, model: Model, what: str) -> Expr:
+    if isinstance(goal, str):
+        return parse_expression(goal, model, what)
+    if not callable(goal):
+        return goal
+    return function_expression(goal, model, what)

@@ -1,0 +1,31 @@
+"""Worlds in `.py` files. Such a file is code, and reading it runs it."""
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+
+from ...model import MbufError, Model, ModelError
+from ..files import PathLike
+
+
+def load_python(path: PathLike) -> Model:
+    """The model that a Python file calls `world`, or the only one that it makes."""
+    location = str(Path(path).resolve())
+    sys.path.insert(0, str(Path(location).parent))
+    try:
+        names = runpy.run_path(location, run_name="mbuf_world")
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == location]
+        line = lines[-1] if lines else getattr(error, "lineno", None)
+        cause = str(error) if isinstance(error, MbufError) else f"{type(error).__name__}: {error}"
+        raise ModelError(f"{path}{f', line {line}' if line else ''}: {cause}") from error
+    finally:
+        sys.path.remove(str(Path(location).parent))
+    models = {name: value for name, value in names.items() if isinstance(value, Model)}
+    if "world" in models or len(models) == 1:
+        return models.get("world") or next(iter(models.values()))
+    found = f"it makes several ({', '.join(models)})" if models else "it makes none"
+    raise ModelError(
+        f"{path} must set `world = mbuf_ppl.from_pyro(...)` or `world = mbuf_ppl.from_pgmpy(...)`; {found}"
+    )

@@ -1,0 +1,79 @@
+"""Loading and saving a world by its path or its bundled name."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from ...model import MbufError, Model, limits
+from ..files import PathLike, read_text, replacing
+from .dbn import parse
+from .pomdp_reader import parse_pomdp
+from .python_reader import load_python
+from .python_writer import pyro_source
+
+
+def _write_pomdp(model: Model, utility: str | None) -> str:
+    from .pomdp_writer import pomdp_text  # it needs the compiled kernels, which the other formats do not
+
+    return pomdp_text(model, utility)
+
+
+# By the file's ending. A reader takes the text and a name for its errors, and a writer the model and a utility's name.
+_READERS: dict[str, Callable[[str, str], Model]] = {".dbn": parse, ".pomdp": parse_pomdp, ".mdp": parse_pomdp}
+_WRITERS: dict[str, Callable[[Model, str | None], str]] = {
+    ".dbn": lambda model, _: str(model),
+    ".py": lambda model, _: pyro_source(model),
+    ".pomdp": _write_pomdp,
+}
+_POMDP_HEAD = re.compile(r"^[ \t]*(states|actions)[ \t]*:", re.MULTILINE)
+
+
+def bundled() -> dict[str, Path]:
+    """The worlds that ship with the package, by name."""
+    package = Path(__file__).resolve().parents[2]
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".dbn", ".pomdp", ".py")}
+
+
+def models() -> dict[str, str]:
+    """The names of the bundled worlds, each with the first sentence of its file."""
+    heads = {name: path.read_text(encoding="utf-8").split("Wanted:")[0] for name, path in bundled().items()}
+    return {
+        name: re.split(r"\.(?= [A-Z]|$)", " ".join(re.sub('[#"]', "", head).split()))[0] for name, head in heads.items()
+    }
+
+
+def locate(world: PathLike) -> Path:
+    if os.path.exists(world) and not (os.path.isdir(world) and str(world) in bundled()):
+        return Path(world)
+    if str(world) in bundled():
+        return bundled()[str(world)]
+    raise MbufError(f"{world} is neither a file nor a bundled world; those are {', '.join(bundled())}")
+
+
+def load(world: PathLike) -> Model:
+    """The model in a `.dbn`, `.pomdp` or `.py` file, or a bundled one by name. A `.py` file is code, and is run.
+
+    >>> load("observed_variable").length_bits
+    76
+    """
+    path = locate(world)
+    if path.suffix.lower() == ".py":
+        return load_python(path)
+    text = read_text(path, limits.WORLD_FILE_BYTES)
+    reader = _READERS.get(path.suffix.lower(), parse_pomdp if _POMDP_HEAD.search(text) else parse)
+    return reader(text, str(world) if os.path.isfile(world) else path.name)
+
+
+def check_ending(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise MbufError(f"cannot tell the format of {path}: end its name in one of {', '.join(_WRITERS)}")
+
+
+def save(model: Model, path: PathLike, *, utility: str | None = None) -> None:
+    """Write `model` as `.dbn` text, as a Pyro step function (`.py`), or as a `.pomdp` file that pays `utility`."""
+    check_ending(path)
+    text = _WRITERS[Path(path).suffix.lower()](model, utility)
+    with replacing(path) as file:
+        file.write(text)

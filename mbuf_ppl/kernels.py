@@ -1,0 +1,39 @@
+"""Compiling with numba, whose cache falls back to a private temporary folder, or to none, if it cannot be written."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_OWNER_ONLY = 0o700
+
+
+def _private_folder() -> Path:
+    """The cache holds code, so the folder must be ours alone."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder = Path(tempfile.gettempdir()) / f"mbuf-ppl-kernels-{user}"
+    folder.mkdir(_OWNER_ONLY, exist_ok=True)
+    about = folder.lstat()
+    if os.name == "posix" and (about.st_uid != user or about.st_mode != stat.S_IFDIR | _OWNER_ONLY):
+        raise PermissionError(f"{folder} is open to other users")
+    return folder
+
+
+def kernel(**options: Any) -> Callable[[Callable], Any]:
+    """`numba.njit` with these options, cached if that is at all possible."""
+
+    def compiled(function: Callable) -> Any:
+        with suppress(RuntimeError):
+            return numba.njit(cache=True, **options)(function)
+        with suppress(RuntimeError, OSError):
+            # Numba reads its settings from the environment again whenever it compiles, and so do worker processes.
+            os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = str(_private_folder())
+            return numba.njit(cache=True, **options)(function)
+        return numba.njit(**options)(function)
+
+    return compiled

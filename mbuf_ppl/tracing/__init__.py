@@ -1,0 +1,1 @@
+"""Running a user's Python function on all of its inputs at once."""

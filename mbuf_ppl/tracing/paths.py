@@ -1,0 +1,152 @@
+"""What happens when Python needs one definite value of a diagram: it depends on how the function is being run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..model import ModelError
+from .diagrams import (
+    Diagram,
+    Node,
+    Unknown,
+    apply,
+    both,
+    equals,
+    leaf_at,
+    leaves,
+    narrowed,
+    refuse_if_hopeless,
+    unknowns_in,
+    where,
+)
+from .enumeration import Decide
+
+
+class Untraceable(BaseException):
+    """The flow cannot be followed exactly. It is no `Exception`, so that a user's `except` lets it through."""
+
+
+class MistakeError(ModelError):
+    """A mistake that the interpreter sees, and that a plain run of the function would pass over."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Failure:
+    error: Exception
+
+
+class Path:
+    """Where a run has got to. `guard` holds for the values of the unknowns that lead there.
+
+    `supports` has, for an unknown that cannot always take all of its values, the condition that it takes one it can.
+    """
+
+    # Whether what is written now will be undone, because another branch is still to be run.
+    is_tentative = False
+
+    def __init__(self) -> None:
+        self.guard: Diagram = True
+        self.supports: dict[Unknown, Diagram] = {}
+
+    def settle(self, diagram: Diagram) -> Any:
+        """One leaf of `diagram`. The run goes on only for the unknowns that lead to it."""
+        raise NotImplementedError
+
+    def allow(self, unknown: Unknown, condition: Diagram) -> None:
+        """Notice that, on this path, an unknown takes only the values for which `condition` holds."""
+        if condition != True:  # noqa: E712 (a diagram is true without being always true)
+            self.supports[unknown] = where(self.guard, condition, self.supports.get(unknown, True))
+
+    def before_writing(self, container: Any) -> None:
+        """Notice that a container is about to change."""
+
+    def is_possible(self, condition: Diagram) -> bool:
+        """Whether a run can get here with `condition` true."""
+        condition = both(self.guard, condition)
+        used: set[Unknown] = set()
+        while waiting := [u for u in unknowns_in(condition) if u in self.supports and u not in used]:
+            used.update(waiting)
+            for unknown in waiting:
+                condition = both(self.supports[unknown], condition)
+        return bool(condition)
+
+    def compute(self, function: Callable[..., Diagram], *diagrams: Diagram) -> Diagram:
+        """`apply`, for a function that may raise an error in cases that cannot occur."""
+        if not any(type(diagram) is Node for diagram in diagrams):
+            return function(*diagrams)
+        refuse_if_hopeless(diagrams)
+        failures: list[_Failure] = []
+
+        def guarded(*arguments: Any) -> Diagram:
+            try:
+                return function(*arguments)
+            except MistakeError:
+                raise
+            except Exception as error:
+                failures.append(_Failure(error))
+                return failures[-1]
+
+        result = apply(guarded, *diagrams)
+        if not failures:
+            return result
+        works = apply(lambda leaf: not isinstance(leaf, _Failure), result)
+        if not works or self.is_possible(equals(works, False)):
+            error = next(leaf.error for leaf in leaves(result) if isinstance(leaf, _Failure))
+            raise Untraceable(f"it can raise {type(error).__name__}: {error}") from error
+        return narrowed(result, works)
+
+
+class EnumeratedPath(Path):
+    """One of the runs of `every_path`."""
+
+    def __init__(self, decide: Decide) -> None:
+        super().__init__()
+        self._decide = decide
+
+    def settle(self, diagram: Diagram) -> Any:
+        diagram = narrowed(diagram, self.guard)
+        if type(diagram) is not Node:
+            return diagram
+        options = leaves(diagram)
+        if self.supports:
+            options = [leaf for leaf in options if self.is_possible(equals(diagram, leaf))]
+        chosen = options[self._decide(len(options))]
+        self.guard = both(self.guard, equals(diagram, chosen))
+        return chosen
+
+
+class Setting(dict[Unknown, int]):
+    """A value for each unknown. One that is not given is drawn when it is needed.
+
+    With the chance `abs(lean)` the draw is the last value, or the first if `lean` is negative; otherwise it is uniform.
+    """
+
+    def __init__(self, given: dict[Unknown, int], rng: np.random.Generator, lean: float = 0.0) -> None:
+        super().__init__(given)
+        self._rng, self._lean = rng, lean
+
+    def __missing__(self, unknown: Unknown) -> int:
+        if self._lean and self._rng.random() < abs(self._lean):
+            self[unknown] = unknown.size - 1 if self._lean > 0 else 0
+        else:
+            self[unknown] = int(self._rng.random() * unknown.size)
+        return self[unknown]
+
+
+class SinglePath(Path):
+    """The run at one setting of the unknowns."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__()
+        self.setting = setting
+
+    def settle(self, diagram: Diagram) -> Any:
+        return leaf_at(diagram, self.setting)
+
+    def allow(self, unknown: Unknown, condition: Diagram) -> None:
+        """The setting stands, possible or not."""
+
+    def is_possible(self, condition: Diagram) -> bool:
+        return bool(leaf_at(condition, self.setting))

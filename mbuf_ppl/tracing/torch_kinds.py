@@ -1,0 +1,64 @@
+"""Torch's operations by name, sorted by which elements of the arguments go into an element of the result."""
+
+import operator
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# These read no element, or give a view, which shares its elements without our help.
+BLIND = _names(
+    "__get__ __hash__ __len__ dim ndimension size numel nelement stride storage_offset untyped_storage element_size "
+    "is_floating_point is_complex is_contiguous requires_grad_ zeros_like ones_like empty_like new_zeros new_ones "
+    "as_subclass detach unbind expand_as view_as broadcast_tensors"
+)
+# These only move the elements of their first argument about.
+MOVES = _names(
+    "__getitem__ reshape view flatten unflatten squeeze unsqueeze expand broadcast_to transpose t permute movedim "
+    "contiguous clone cpu stack cat concat concatenate hstack vstack roll flip repeat tile repeat_interleave split "
+    "chunk narrow select index_select gather take diagonal unfold ravel __reversed__"
+)
+CASTS = _names("to type type_as float double half long int short char byte bool")
+LITERALS = _names("tensor as_tensor")
+PRODUCTS = _names("matmul __matmul__ mm mv dot linear")
+# These are a constant plus a weighted sum of the elements of any one operand, and the second kind of their first.
+MULTILINEAR = _names("conv1d conv2d conv3d einsum tensordot outer bmm kron")
+LINEAR = _names("pad avg_pool1d avg_pool2d tril triu diag diff index_fill scatter index_add index_put")
+# These hand numbers over to Python, which can hold only definite ones.
+EXPORTS = _names("item tolist numpy __array__ __int__ __float__ __index__ __format__ __repr__")
+FOLDS: dict[str, Callable[[Any, Any], Any]] = {
+    **dict.fromkeys(["sum", "mean"], operator.add),
+    **dict.fromkeys(["max", "amax"], max),
+    **dict.fromkeys(["min", "amin"], min),
+    "prod": operator.mul,
+    "any": lambda x, y: bool(x or y),
+    "all": lambda x, y: bool(x and y),
+}
+ALONG_A_DIMENSION = _names("softmax log_softmax logsumexp cumsum cumprod argmax argmin")
+# Element by element, although torch's own tags do not say so.
+_UNTAGGED = _names(
+    "and or xor invert truediv floordiv mod rsub lshift rshift floor_divide multiply divide subtract negative "
+    "greater less greater_equal less_equal not_equal softplus logsigmoid log_sigmoid isclose masked_fill"
+)
+_AUGMENTED = _names("add sub mul div truediv floordiv mod pow and or xor lshift rshift")
+
+
+@cache
+def is_pointwise(name: str) -> bool:
+    bare = name.strip("_")
+    if name.startswith("__r") and bare[1:] in _AUGMENTED:
+        return True
+    packet = getattr(torch.ops.aten, bare, None)
+    overloads = [getattr(packet, overload) for overload in packet.overloads()] if packet else []
+    return bare in _UNTAGGED or any(torch.Tag.pointwise in overload.tags for overload in overloads)
+
+
+def changes_in_place(name: str) -> bool:
+    is_augmented = name.startswith("__i") and name[3:-2] in _AUGMENTED
+    return name == "__setitem__" or is_augmented or (name.endswith("_") and not name.endswith("__"))
