@@ -1,4 +1,5 @@
 import itertools
+import math
 import pickle
 import random
 
@@ -10,6 +11,7 @@ import mbuf_ppl as mb
 from mbuf_ppl.formats.worlds.pomdp_reader import parse_pomdp
 from mbuf_ppl.formats.worlds.storage import bundled
 from mbuf_ppl.model import bits, code
+from mbuf_ppl.model.decoding import decode
 
 HEAD = "action a\nstate s\nobservation o\no = s\n"
 
@@ -92,20 +94,42 @@ def test_an_expression_at_the_nesting_limit_works():
     assert model.length_bits > 195 * 6
 
 
+IDIOMS = """action move : {left, right}
+action tone : 0..4
+state x, y : 0..5
+state side : {left, right}
+observation o
+init x = 3
+x = max(min(prev(x) + (move == right) - (move == left), 5), 0)
+y = if flip(0.1) then choice(0: 0.25, 4: 0.7, 5: 0.05) else (prev(y) + 1) % 6
+side = table(x, move) { 4, right: left; 0, left: right; 0, right: left; else: prev(side) }
+o = logistic(-0.5 + 2 * tone - 0.25 * (side == left)) or logistic(x - y)
+"""
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_the_code_decodes_from_the_front_of_a_stream(seed):
-    model = random_model(seed)
+    model = random_model(seed) if seed else mb.parse(IDIOMS)
     word = code.encode(model.actions, model.states, model.observations, model.rules, model.init)
     stream = iter(word + "10110")
-    states, rules, init = code.decode(stream, model.actions, model.observations)
+    states, rules, init = decode(stream, model.actions, model.observations)
     assert "".join(stream) == "10110"
     decoded, history = mb.Model(model.actions, states, model.observations, rules, init), random_history(model, 20, seed)
     assert decoded.length_bits == model.length_bits == len(word)
     assert mb.log_likelihood(decoded, history) == pytest.approx(mb.log_likelihood(model, history))
 
 
+def test_a_graded_coin_has_the_log_odds_that_it_is_given(tmp_path):
+    model = mb.parse("action n : 0..2\nobservation o\no = logistic(1.5 * n - 1 + flip(0.5))")
+    expected = [sum(0.5 / (1 + math.exp(-(1.5 * n - 1 + heads))) for heads in (0, 1)) for n in range(3)]
+    mb.save(model, tmp_path / "world.py")
+    for same in (model, mb.parse(str(model)), mb.load(tmp_path / "world.py")):
+        assert same.factors["o"].dense[:, 1] == pytest.approx(expected)
+
+
 def test_kraft_and_the_price_of_probabilities():
-    assert sum(2.0**-length for length in code.NODE_BITS.values()) <= 1
+    for words in (code.NODE_BITS, code.VALUE_BITS):
+        assert sum(2.0**-length for length in words.values()) <= 1
     numbers = [i / 1000 for i in range(1001)] + [1e-9, 1 / 3, 1 - 1e-12, 5e-324]
     words = sorted(map(bits.probability_code, numbers))
     assert not any(later.startswith(word) for word, later in itertools.pairwise(words))

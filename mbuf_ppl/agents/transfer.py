@@ -9,7 +9,7 @@ from ..grounding.readings import Reading
 from ..inference.memory import unused_name
 from ..model import BindingError, Model, Variable
 from ..model.evaluation import expectation
-from ..model.expressions import Choice, Expr, Flip, Ref, The, Trait, references, rewrite, walk
+from ..model.expressions import Expr, Ref, The, Trait, is_coin, references, rewrite, walk
 from ..utility.binding import Binding, Specs, bind_reading, reading_for
 from ..utility.quantities import labelled_in, lone_name
 from .motives import Motive
@@ -120,6 +120,6 @@ def learned_briefs(
 
 def _is_labelled_whole(tamper: Expr, world: Model, named: Mapping[Variable, Expr]) -> bool:
     read = [world.variables[ref.name] for ref in references(tamper)]
-    sure = not any(isinstance(node, The | Flip | Choice) for node in walk(tamper))
+    sure = not any(isinstance(node, The) or is_coin(node) for node in walk(tamper))
     of_states = all(variable in world.states for variable in read)
     return sure and of_states and not isinstance(tamper, Ref) and not set(read) <= set(named)

@@ -1,8 +1,9 @@
 """Exact questions about a history: its likelihood, and the states behind it."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import TypeVar
@@ -14,11 +15,15 @@ from . import passes
 from .compiler import compiled
 from .engine import Counts, Engine
 from .evidence import Evidence, softened
+from .first_steps import first_step_log_likelihood
+from .revealing import Revealed, revealed
 from .simulation import Seed, Trajectory
 from .threads import CORES, in_parallel
 
 Result = TypeVar("Result")
 _WORTH_THREADS = 2**20
+# Summing over the start of one episode takes about as long as following this many joint states through a log.
+_STATES_FOR_A_FIRST_STEP = 2**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,10 @@ def log_likelihood(model: Model, history: History, *, evidence: Evidence | None 
     0.128
     """
     model, history, total = softened(model, history, evidence)
+    if all_seen := _revealed_but_for_the_start(model, history):
+        return total + _from_unsure_start(all_seen, all_seen.columns(history))
+    if known := revealed(model, history.incomplete):
+        model, history = known.rest, known.columns(history)
     for engine in compiled(model, history.incomplete):
         shares = CORES if len(history) * engine.part.size >= _WORTH_THREADS else 1
         edges = np.append(history.starts, len(history))
@@ -51,6 +60,24 @@ def log_likelihood(model: Model, history: History, *, evidence: Evidence | None 
         if total == -math.inf:
             break
     return total
+
+
+def _revealed_but_for_the_start(model: Model, history: History) -> Revealed | None:
+    """Worth knowing where each state is revealed, and there are too many to follow for the sake of one step."""
+    if not len(history) or math.prod(state.size for state in model.states) < _STATES_FOR_A_FIRST_STEP * len(
+        history.starts
+    ):
+        return None
+    known, anyway = revealed(model, history.incomplete), revealed(model, history.incomplete, from_any_start=True)
+    return anyway if anyway and anyway.is_everything and not (known and known.is_everything) else None
+
+
+def _from_unsure_start(known: Revealed, history: History) -> float:
+    later = replace(
+        history, columns={n: c[~history.first_steps] for n, c in history.columns.items()}, starts=np.zeros(1)
+    )
+    firsts = [{name: int(column[start]) for name, column in history.columns.items()} for start in history.starts]
+    return log_likelihood(known.rest, later) + sum(first_step_log_likelihood(known.model, row) for row in firsts)
 
 
 def over_parts(engines: list[Engine], query: Callable[[Engine], Result]) -> list[Result]:
@@ -66,11 +93,31 @@ def over_parts(engines: list[Engine], query: Callable[[Engine], Result]) -> list
     return results
 
 
+def _with_revealed(tables: dict[str, np.ndarray], known: Revealed, columns: History) -> dict[str, np.ndarray]:
+    for name in known.sensors:
+        tables[name][np.arange(len(columns)), columns.columns[name]] = 1
+    return tables
+
+
+def _first_impossible_step(model: Model, history: History) -> int:
+    return bisect_left(
+        range(len(history)), True, lo=1, key=lambda end: log_likelihood(model, history[:end]) == -math.inf
+    )
+
+
 def _posterior(model: Model, history: History, evidence: Evidence | None, beliefs: Callable) -> Posterior:
     model, history, log_scale = softened(model, history, evidence)
     limits.require(len(history) * sum(s.size for s in model.states), limits.ARRAY_ENTRIES, "steps times state values")
+    tables = {state.name: np.zeros((len(history), state.size)) for state in model.states}
+    if all_seen := _revealed_but_for_the_start(model, history):
+        columns = all_seen.columns(history)
+        if (total := _from_unsure_start(all_seen, columns)) == -math.inf:
+            raise ImpossibleHistoryError(_first_impossible_step(model, history))
+        return Posterior(_with_revealed(tables, all_seen, columns), log_scale + total)
+    if known := revealed(model, history.incomplete):
+        model, history = known.rest, known.columns(history)
+        _with_revealed(tables, known, history)
     engines = compiled(model, history.incomplete)
-    tables = {state.name: np.empty((len(history), state.size)) for state in model.states}
 
     def fill(engine: Engine) -> float:
         total = 0.0
@@ -103,6 +150,9 @@ def expected_counts(model: Model, history: History) -> tuple[Counts, float]:
     history = history.aligned(model)
     counts = {name: np.zeros(factor.dense.shape) for name, factor in model.factors.items()}
     counts |= {"init " + name: np.zeros(factor.dense.shape) for name, factor in model.initial_factors.items()}
+    if known := revealed(model, history.incomplete):
+        counts |= {"init " + name: model.initial_factors[name].dense * len(history.starts) for name in known.sensors}
+        model, history = known.rest, known.columns(history)
     engines = compiled(model, history.incomplete)
     totals = over_parts(engines, lambda e: sum(gained for _, _, gained in passes.smoothed(e, history, counts)))
     return counts, sum(totals)
@@ -113,9 +163,16 @@ def _trajectories(model: Model, history: History, count: int, rng: np.random.Gen
     limits.require(
         count * len(history) * (len(model.states) + 2), limits.ARRAY_ENTRIES, "samples times steps and states"
     )
-    engines = compiled(model, history.incomplete)
     after, before = {}, {}
-    for engine, found in zip(engines, over_parts(engines, lambda e: passes.paths(e, history, count, rng)), strict=True):
+    rest, columns = model, history
+    if known := revealed(model, history.incomplete):
+        rest, columns = known.rest, known.columns(history)
+        for name in known.sensors:
+            chances, shape = model.initial_factors[name].dense[0], (count, len(history.starts[: len(history)]))
+            after[name] = np.tile(columns.columns[name].astype(np.int32), (count, 1))
+            before[name] = rng.choice(len(chances), shape, p=chances) if rng else np.full(shape, chances.argmax())
+    engines = compiled(rest, columns.incomplete)
+    for engine, found in zip(engines, over_parts(engines, lambda e: passes.paths(e, columns, count, rng)), strict=True):
         for name in engine.part.sizes:
             after[name] = engine.part.digit(name, found[:, :, 1]).astype(np.int32)
             before[name] = engine.part.digit(name, found[:, history.starts[: len(history)], 0]).astype(np.int32)

@@ -17,6 +17,7 @@ from ..model.expressions import (
     Unary,
     children,
     delayed,
+    is_coin,
     references,
     rewrite,
     walk,
@@ -103,7 +104,7 @@ def simplified(expr: Expr) -> Expr:
 
 
 def coins(expr: Expr) -> int:
-    return sum(isinstance(node, Flip | Choice) for node in walk(expr))
+    return sum(map(is_coin, walk(expr)))
 
 
 def with_noise(variable: Variable, rule: Expr, probability: float) -> Expr:

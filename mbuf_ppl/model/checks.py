@@ -79,7 +79,7 @@ def kind(expr: Expr, variables: Mapping[str, Variable], depth: int = 0) -> str:
             return "Boolean"
         case Unary(op) | Binary(op):
             expect(range(len(below)), "numeric", "Boolean")
-            return "Boolean" if op in ORDERINGS else "numeric"
+            return "Boolean" if op in (*ORDERINGS, "logistic") else "numeric"
         case If():
             expect(range(1), "Boolean")
             return _common(kinds[1:], expr)

@@ -1,10 +1,17 @@
-"""The prefix code whose length is |q|. It is given the actions and observations, and spells the rest."""
+"""The prefix code whose length is |q|. It is given the actions and observations, and spells the rest.
 
-from collections.abc import Iterator, Mapping, Sequence
+There are two sets of words. Logic is cheap in the first, and arithmetic in the second, which is used wherever the
+value of a variable that is not Boolean is being worked out. `decoding.py` reads what is written here.
+"""
 
-from .bits import BitReader, index_code, integer_code, natural_code, probability_code, real_code
-from .expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary
-from .variables import Value, Variable
+import math
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+
+from .bits import index_code, integer_code, natural_code, probability_code, real_code
+from .expressions import EQUALITIES, ORDERINGS, Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary
+from .linear import terms_of
+from .variables import Value, Variable, kind_of
 
 # The bits that each kind of node costs. "state" is a state read in the usual way: from the previous step in a
 # state's rule, from the present step in an observation's rule or an init. "other state" is the other way.
@@ -15,11 +22,23 @@ NODE_BITS = {
     **dict.fromkeys(["constant", "==", "other state"], 5),
     "choice": 6,
     **dict.fromkeys(["+", "-", "%", "observation"], 7),
-    **dict.fromkeys(["table", "!=", "<", "min", "max"], 8),
+    **dict.fromkeys(["table", "!=", "<", "min", "max", "logistic"], 8),
     **dict.fromkeys(["<=", ">", ">=", "*", "/", "//", "negative", "abs"], 9),
     # Remembering a column for a step costs about as much as the state that would otherwise do it.
     **dict.fromkeys(["previous action", "previous observation"], 12),
 }
+# "own value" is one of the variable's values; "wrapped" is `x % size`; "clamped" is `min` or `max` with the variable's
+# last or first value, or both; and after "other" comes a node in the first set of words.
+VALUE_BITS = {
+    "state": 2,
+    **dict.fromkeys(["own value", "if", "other"], 3),
+    **dict.fromkeys(["+", "-", "choice", "table"], 4),
+    **dict.fromkeys(["wrapped", "clamped", "one", "action"], 5),
+}
+UNARY_NODES = {"not": "not", "-": "negative", "abs": "abs", "logistic": "logistic"}
+# The operators of a clamp, from the outside in.
+CLAMPS = (("max", "min"), ("min", "max"), ("min",), ("max",))
+Variables = Sequence[Variable]
 
 
 def _canonical_words(lengths: Mapping[str, int]) -> dict[str, str]:
@@ -31,13 +50,10 @@ def _canonical_words(lengths: Mapping[str, int]) -> dict[str, str]:
     return words
 
 
-_WORDS = _canonical_words(NODE_BITS)
-_NODES = {word: node for node, word in _WORDS.items()}
-_UNARY = {"not": "not", "-": "negative", "abs": "abs"}
-Variables = Sequence[Variable]
+WORDS, VALUE_WORDS = _canonical_words(NODE_BITS), _canonical_words(VALUE_BITS)
 
 
-def _readable(actions: Variables, states: Variables, observations: Variables, usual_lag: int) -> dict:
+def readable(actions: Variables, states: Variables, observations: Variables, usual_lag: int) -> dict:
     """For each kind of reference, its variables and its lag."""
     return {
         "state": (states, usual_lag),
@@ -49,8 +65,32 @@ def _readable(actions: Variables, states: Variables, observations: Variables, us
     }
 
 
-def _named_values(variables: Variables) -> list[str]:
+def named_values(variables: Variables) -> list[str]:
     return list(dict.fromkeys(value for v in variables for value in v.values if isinstance(value, str)))
+
+
+def bound_of(op: str, variable: Variable) -> Const:
+    """What `min` or `max` must be taken with, to keep a number among a variable's values."""
+    return Const(max(variable.values) if op == "min" else min(variable.values))
+
+
+def _is_value_of(expr: Expr, variable: Variable | None) -> bool:
+    if variable is None or not isinstance(expr, Const):
+        return False
+    return kind_of(expr.value) == variable.kind and variable.has(expr.value)
+
+
+def _clamp(expr: Expr, variable: Variable) -> tuple[int, Expr] | None:
+    """The number of the clamp that `expr` is, and what it clamps."""
+    for number, ops in enumerate(CLAMPS):
+        inner = expr
+        for op in ops:
+            if not (isinstance(inner, Binary) and inner.op == op and inner.right == bound_of(op, variable)):
+                break
+            inner = inner.left
+        else:
+            return number, inner
+    return None
 
 
 class Encoder:
@@ -58,10 +98,10 @@ class Encoder:
 
     def __init__(self, actions: Variables, states: Variables, observations: Variables, usual_lag: int) -> None:
         self._variables = {v.name: v for v in (*actions, *observations, *states)}
-        self._names = {name: i for i, name in enumerate(_named_values(list(self._variables.values())))}
+        self._names = {name: i for i, name in enumerate(named_values(list(self._variables.values())))}
         self._references = {
-            (v.name, lag): _WORDS[node] + index_code(i, len(group))
-            for node, (group, lag) in _readable(actions, states, observations, usual_lag).items()
+            (v.name, lag): (node, index_code(i, len(group)))
+            for node, (group, lag) in readable(actions, states, observations, usual_lag).items()
             for i, v in enumerate(group)
         }
 
@@ -72,42 +112,128 @@ class Encoder:
             return "110" + natural_code(self._names.setdefault(value, len(self._names)))
         return "0" + integer_code(int(value)) if value == int(value) else "111" + real_code(value)
 
-    def domain(self, variable: Variable) -> str:
+    def domain(self, variable: Variable, columns: Variables) -> str:
+        """Boolean; 0, 1, 2, ...; the values of an action or an observation; or a list."""
         if variable.kind == "Boolean":
             return "0"
         if variable.values == tuple(range(variable.size)):
             return "10" + natural_code(variable.size - 1)
-        return "11" + natural_code(variable.size - 1) + "".join(map(self.value, variable.values))
+        for index, column in enumerate(columns):
+            if (column.kind, column.values) == (variable.kind, variable.values):
+                return "110" + index_code(index, len(columns))
+        return "111" + natural_code(variable.size - 1) + "".join(map(self.value, variable.values))
+
+    def rule(self, expr: Expr, variable: Variable | None) -> str:
+        """An expression that gives the value of `variable`, if of any."""
+        if variable is None or variable.kind == "Boolean":
+            return self.expression(expr)
+        match expr:
+            case Ref(name, lag) if self._references[name, lag][0] in VALUE_WORDS:
+                node, index = self._references[name, lag]
+                return VALUE_WORDS[node] + index
+            case Const(1) if variable.kind == "numeric" and variable.size > 4 and kind_of(expr.value) == "numeric":
+                return VALUE_WORDS["one"]
+            case Const(value) if _is_value_of(expr, variable):
+                return VALUE_WORDS["own value"] + index_code(variable.index(value), variable.size)
+            case If(condition, then, otherwise):
+                branches = self.rule(then, variable) + self.rule(otherwise, variable)
+                return VALUE_WORDS["if"] + self.expression(condition) + branches
+            case Binary("+" | "-" as op, left, right):
+                return VALUE_WORDS[op] + self.rule(left, variable) + self.rule(right, variable)
+            case Binary("%", operand, period) if period == Const(variable.size):
+                return VALUE_WORDS["wrapped"] + self.rule(operand, variable)
+            case Binary("min" | "max") if clamp := _clamp(expr, variable):
+                return VALUE_WORDS["clamped"] + index_code(clamp[0], len(CLAMPS)) + self.rule(clamp[1], variable)
+            case Choice():
+                return VALUE_WORDS["choice"] + self._choice(expr, variable)
+            case Table():
+                return VALUE_WORDS["table"] + self._table(expr, variable)
+        return VALUE_WORDS["other"] + self.expression(expr)
 
     def expression(self, expr: Expr) -> str:
         spell = self.expression
         match expr:
             case Ref(name, lag):
-                return self._references[name, lag]
+                node, index = self._references[name, lag]
+                return WORDS[node] + index
+            case Binary(op, Ref(name) as left, right) if op in EQUALITIES + ORDERINGS:
+                return WORDS[op] + spell(left) + self._compared(right, self._variables[name])
             case Binary(op, left, right):
-                return _WORDS[op] + spell(left) + spell(right)
+                return WORDS[op] + spell(left) + spell(right)
             case Flip(probability):
-                return _WORDS["flip"] + probability_code(probability)
+                return WORDS["flip"] + probability_code(probability)
+            case Unary("logistic", operand):
+                return WORDS["logistic"] + self._sum(operand)
             case Unary(op, operand):
-                return _WORDS[_UNARY[op]] + spell(operand)
+                return WORDS[UNARY_NODES[op]] + spell(operand)
             case If(condition, then, otherwise):
-                return _WORDS["if"] + spell(condition) + spell(then) + spell(otherwise)
+                return WORDS["if"] + spell(condition) + spell(then) + spell(otherwise)
             case Const(value):
-                return _WORDS["constant"] + self.value(value)
-            case Choice(options, weights):
-                tail = "1" + "".join(map(probability_code, weights)) if weights else "0"
-                return _WORDS["choice"] + natural_code(len(options) - 1) + "".join(map(spell, options)) + tail
+                return WORDS["constant"] + self.value(value)
+            case Choice():
+                return WORDS["choice"] + self._choice(expr, None)
             case Table():
-                return _WORDS["table"] + self._table(expr)
+                return WORDS["table"] + self._table(expr, None)
         raise TypeError(f"{expr} cannot stand in a program")
 
-    def _table(self, table: Table) -> str:
+    def _compared(self, expr: Expr, variable: Variable) -> str:
+        """A many-valued variable is mostly compared with one of its own values."""
+        if variable.kind == "Boolean":
+            return self.expression(expr)
+        if isinstance(expr, Const) and _is_value_of(expr, variable):
+            return "0" + index_code(variable.index(expr.value), variable.size)
+        return "1" + self.expression(expr)
+
+    def _sum(self, expr: Expr) -> str:
+        terms = terms_of(expr)
+        if terms is None:
+            return "0" + self.expression(expr)
+        parts = [real_code(weight) + ("0" if x is None else "1" + self.expression(x)) for weight, x in terms]
+        return "1" + natural_code(len(terms) - 1) + "".join(parts)
+
+    def _listed(self, exprs: Sequence[Expr], variable: Variable | None) -> str:
+        """Options or entries. If all are the variable's own values, each costs only its index."""
+        if variable is None:
+            return "".join(map(self.expression, exprs))
+        values = [expr.value for expr in exprs if isinstance(expr, Const) and _is_value_of(expr, variable)]
+        if len(values) == len(exprs):
+            return "0" + "".join(index_code(variable.index(value), variable.size) for value in values)
+        return "1" + "".join(self.rule(expr, variable) for expr in exprs)
+
+    def _choice(self, choice: Choice, variable: Variable | None) -> str:
+        """The largest weight is left out, if the others imply it to the last digit."""
+        weights = choice.weights
+        if variable is not None and choice.options == tuple(map(Const, variable.values)):
+            head = "0"
+        else:
+            head = "1" * bool(variable) + natural_code(len(choice.options) - 1) + self._listed(choice.options, variable)
+        if not weights:
+            return head + "0"
+        largest = weights.index(max(weights))
+        others = weights[:largest] + weights[largest + 1 :]
+        if implied_weight(others) == weights[largest]:
+            return head + "10" + index_code(largest, len(weights)) + "".join(map(probability_code, others))
+        return head + "11" + "".join(map(probability_code, weights))
+
+    def _table(self, table: Table, variable: Variable | None) -> str:
+        """The rows go in order, each after its number or, if that is shorter for all, after the count skipped."""
         domains = [self._variables[parent.name] for parent in table.parents if isinstance(parent, Ref)]
-        parts = [natural_code(len(domains) - 1), *map(self.expression, table.parents), natural_code(len(table.keys))]
+        rows = {}
         for key, entry in zip(table.keys, table.entries, strict=True):
-            parts += [index_code(d.values.index(value), d.size) for d, value in zip(domains, key, strict=True)]
-            parts.append(self.expression(entry))
-        return "".join(parts) + ("0" if table.default is None else "1" + self.expression(table.default))
+            number = 0
+            for domain, value in zip(domains, key, strict=True):
+                number = number * domain.size + domain.index(value)
+            rows[number] = entry
+        numbers, count = sorted(rows), math.prod(domain.size for domain in domains)
+        plain = "0" + "".join(index_code(number, count) for number in numbers)
+        skips = "1" + "".join(natural_code(now - last - 1) for last, now in zip([-1, *numbers], numbers, strict=False))
+        parts = [natural_code(len(domains) - 1), *map(self.expression, table.parents), natural_code(len(rows))]
+        parts += [min(plain, skips, key=len), self._listed([rows[number] for number in numbers], variable)]
+        return "".join(parts) + ("0" if table.default is None else "1" + self.rule(table.default, variable))
+
+
+def implied_weight(others: Sequence[float]) -> float:
+    return float(1 - sum(Decimal(repr(float(weight))) for weight in others))
 
 
 def encode(
@@ -115,72 +241,8 @@ def encode(
 ) -> str:
     """The number of states, their domains, each state's init and rule, then each observation's rule."""
     present, moving = (Encoder(actions, states, observations, lag) for lag in (0, 1))
-    parts = [natural_code(len(states)), *map(present.domain, states)]
+    parts = [natural_code(len(states)), *(present.domain(state, (*actions, *observations)) for state in states)]
     for state in states:
-        parts.append("1" + present.expression(init[state.name]) if state.name in init else "0")
-        parts.append(moving.expression(rules[state.name]))
-    return "".join(parts + [present.expression(rules[observation.name]) for observation in observations])
-
-
-def decode(
-    bits: Iterator[str], actions: Variables, observations: Variables
-) -> tuple[list[Variable], dict[str, Expr], dict[str, Expr]]:
-    """The states, rules and init of the code word at the front of `bits`. States get the names #0, #1, ..."""
-    reader, names = BitReader(bits), _named_values([*actions, *observations])
-
-    def value() -> Value:
-        if not reader.flag():
-            return reader.integer()
-        if not reader.flag():
-            return reader.flag()
-        if reader.flag():
-            return reader.real()
-        index = reader.natural()
-        return names[index] if index < len(names) else f"#{index}"
-
-    def domain() -> tuple[Value, ...]:
-        if not reader.flag():
-            return False, True
-        listed, size = reader.flag(), reader.natural() + 1
-        return tuple(value() if listed else i for i in range(size))
-
-    def table(lag: int) -> Table:
-        parents = tuple(expression(lag) for _ in range(reader.natural() + 1))
-        domains = [variables[parent.name] for parent in parents if isinstance(parent, Ref)]
-        rows = [
-            (tuple(d.values[reader.index(d.size)] for d in domains), expression(lag)) for _ in range(reader.natural())
-        ]
-        default = expression(lag) if reader.flag() else None
-        return Table(parents, tuple(key for key, _ in rows), tuple(entry for _, entry in rows), default)
-
-    def expression(lag: int) -> Expr:
-        word = ""
-        while word not in _NODES:
-            word += reader.take(1)
-        node = _NODES[word]
-        if readable := _readable(actions, states, observations, lag).get(node):
-            return Ref(readable[0][reader.index(len(readable[0]))].name, readable[1])
-        match node:
-            case "constant":
-                return Const(value())
-            case "flip":
-                return Flip(reader.probability())
-            case "not" | "negative" | "abs":
-                return Unary("-" if node == "negative" else node, expression(lag))
-            case "if":
-                return If(expression(lag), expression(lag), expression(lag))
-            case "choice":
-                options = tuple(expression(lag) for _ in range(reader.natural() + 1))
-                return Choice(options, tuple(reader.probability() for _ in options) if reader.flag() else None)
-            case "table":
-                return table(lag)
-        return Binary(node, expression(lag), expression(lag))
-
-    states = [Variable(f"#{i}", domain()) for i in range(reader.natural())]
-    variables = {v.name: v for v in (*actions, *states, *observations)}
-    rules, init = {}, {}
-    for state in states:
-        if reader.flag():
-            init[state.name] = expression(0)
-        rules[state.name] = expression(1)
-    return states, rules | {observation.name: expression(0) for observation in observations}, init
+        parts.append("1" + present.rule(init[state.name], state) if state.name in init else "0")
+        parts.append(moving.rule(rules[state.name], state))
+    return "".join(parts + [present.rule(rules[observation.name], observation) for observation in observations])

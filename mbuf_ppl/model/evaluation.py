@@ -106,6 +106,15 @@ def _evaluate(expr: Expr, inputs: Inputs, rows: np.ndarray) -> Outcomes:
             return Outcomes(rows, np.full(len(rows), as_number(value)), np.ones(len(rows)))
         case Flip(probability):
             return _draw(rows, [0.0, 1.0], (1 - probability, probability))
+        case Unary("logistic", operand):
+            odds = _evaluate(operand, inputs, rows)
+            sides = np.tile([0.0, 1.0], len(odds.rows))
+            chances = odds.probabilities.repeat(2) / (1 + np.exp((1 - 2 * sides) * odds.values.repeat(2)))
+            possible = chances > 0
+            drawn = Outcomes(odds.rows.repeat(2)[possible], sides[possible], chances[possible])
+            if np.isnan(odds.values).any():
+                raise ModelError(f"{expression_text(expr)[:80]} divides zero by zero", expr)
+            return _merged(drawn, len(rows))
         case Unary(op, operand):
             inner = _evaluate(operand, inputs, rows)
             return _merged(inner._replace(values=_UNARY[op](inner.values).astype(float)), len(rows))

@@ -52,7 +52,7 @@ class Choice:
 
 @dataclass(frozen=True, slots=True)
 class Unary:
-    """`not`, `-` or `abs`."""
+    """`not`, `-`, `abs`, or `logistic`: a coin that comes up true with the log-odds `operand`."""
 
     op: str
     operand: Expr
@@ -102,6 +102,11 @@ class The:
 
 
 Expr = Const | Ref | Flip | Choice | Unary | Binary | If | Table | The
+
+
+def is_coin(node: Expr) -> bool:
+    """Whether a node makes a draw of its own."""
+    return isinstance(node, Flip | Choice) or (isinstance(node, Unary) and node.op == "logistic")
 
 
 def children(expr: Expr) -> tuple[Expr, ...]:

@@ -101,7 +101,7 @@ def _is_logic(rule: Expr, domains: Mapping[Ref, Variable]) -> bool:
         case Const(value):
             return isinstance(value, bool)
         case Unary(op) | Binary(op):
-            return op in ("not", *LOGICAL, *EQUALITIES, *ORDERINGS)
+            return op in ("not", "logistic", *LOGICAL, *EQUALITIES, *ORDERINGS)
     return isinstance(rule, Flip)
 
 

@@ -83,8 +83,8 @@ def expression_text(expr: Expr, taken: Container[str] = (), context: int = 0) ->
         case Choice(options, weights):
             tails = [f": {probability_text(w)}" for w in weights] if weights else [""] * len(options)
             text = f"choice({', '.join([expression_text(o, taken) + t for o, t in zip(options, tails, strict=True)])})"
-        case Unary("abs", operand):
-            text = f"abs({expression_text(operand, taken)})"
+        case Unary("abs" | "logistic" as op, operand):
+            text = f"{op}({expression_text(operand, taken)})"
         case Unary("not", operand):
             binding, text = _NOT, "not " + expression_text(operand, taken, _NOT)
         case Unary(_, operand):

@@ -82,6 +82,9 @@ class Variable:
     def _positions(self) -> dict[Value, int]:
         return {value: i for i, value in enumerate(self.values)}
 
+    def has(self, value: Value) -> bool:
+        return value in self._positions
+
     def index(self, value: object) -> int:
         value = value.item() if hasattr(value, "item") else value
         if not isinstance(value, Value) or value not in self._positions:

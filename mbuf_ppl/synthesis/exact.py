@@ -11,7 +11,7 @@ from ..model import Value, Variable
 from ..model.code import Encoder
 from ..model.expressions import Binary, Const, Expr, Flip, If, Ref, Table
 from .cases import FREE, ROUNDING, Axis, Group, agree, distinct_rows, edges, groups, on_needed_axes, slices
-from .logic import Length, conditional, joined, negated
+from .logic import conditional, joined, negated
 from .tables import distribution_rule, table_rule, tidy
 from .terms import Input, terms
 
@@ -53,7 +53,7 @@ class RuleWriter:
         rows, numbering = distinct_rows(rows / rows.sum(1, keepdims=True))
         axes = tuple(Axis(parent, self._variables[parent.name].values) for parent in parents)
         cases, axes = on_needed_axes(np.asarray(np.append(numbering, FREE).astype(np.int32)[cases]), axes)
-        search = _Search(variable, rows, self._variables, lambda expr: len(encoder.expression(expr)))
+        search = _Search(variable, rows, self._variables, encoder)
         try:
             found = search.rule(cases, axes)
         except _IrregularError:
@@ -68,13 +68,16 @@ class RuleWriter:
 class _Search:
     """Each of the methods that yield spells a table in one way, by way of smaller tables."""
 
-    def __init__(self, variable: Variable, rows: np.ndarray, variables: Mapping[str, Variable], length: Length):
-        self.variable, self.length, self._variables = variable, length, variables
+    def __init__(self, variable: Variable, rows: np.ndarray, variables: Mapping[str, Variable], encoder: Encoder):
+        self.variable, self._encoder, self._variables = variable, encoder, variables
         self._rows = rows
         self._known: dict[tuple, Expr] = {}
         self._is_sure = np.count_nonzero(rows, axis=1) == 1
         self._sure_search: _Search | None = None
         self._condition_search: _Search | None = None
+
+    def length(self, expr: Expr) -> int:
+        return len(self._encoder.rule(expr, self.variable))
 
     def rule(self, cases: np.ndarray, axes: tuple[Axis, ...]) -> Expr:
         cases, axes = on_needed_axes(cases, axes)
@@ -132,14 +135,14 @@ class _Search:
     def _condition(self, truth: np.ndarray, axes: tuple[Axis, ...]) -> Expr:
         """A rule for a table of 0, 1 and `FREE`."""
         if self._condition_search is None:
-            self._condition_search = _Search(_BOOLEAN, np.eye(2), self._variables, self.length)
+            self._condition_search = _Search(_BOOLEAN, np.eye(2), self._variables, self._encoder)
             self._condition_search._condition_search = self._condition_search
         return self._condition_search.rule(truth.astype(np.int32), axes)
 
     def _sure_rule(self, values: np.ndarray, cases: np.ndarray, axes: tuple[Axis, ...]) -> Expr:
         """A rule without coins that gives the value index `values[case]`."""
         if self._sure_search is None:
-            self._sure_search = _Search(self.variable, np.eye(self.variable.size), self._variables, self.length)
+            self._sure_search = _Search(self.variable, np.eye(self.variable.size), self._variables, self._encoder)
         return self._sure_search.rule(np.append(values, FREE).astype(np.int32)[cases], axes)
 
     def _as_term(self, cases: np.ndarray, axes: tuple[Axis, ...]) -> Expr | None:

@@ -30,11 +30,12 @@ from ...model.expressions import (
     Unary,
     children,
     delayed,
+    is_coin,
     walk,
 )
 
 _STATEMENTS = ("rule", "init", "utility", "tamper", "unlabelled")
-_FUNCTIONS = "prev, flip, choice, min, max, abs, table and the"
+_FUNCTIONS = "prev, flip, logistic, choice, min, max, abs, table and the"
 
 
 class _JoinLines(PostLex):
@@ -187,18 +188,18 @@ class _Builder(Transformer_NonRecursive):
                 return self.at(name, Choice(exprs, weights or None))
             case "flip", 1, 0:
                 return self.at(name, Flip(_probability(exprs[0], name)))
-            case "abs", 1, 0:
-                return self.at(name, Unary("abs", exprs[0]))
+            case "abs" | "logistic", 1, 0:
+                return self.at(name, Unary(str(name), exprs[0]))
             case "min" | "max", 2, 0:
                 return self.at(name, Binary(str(name), *exprs))
             case "prev", 1, 0:
-                if any(isinstance(node, Flip | Choice) for node in walk(exprs[0])):
+                if any(map(is_coin, walk(exprs[0]))):
                     raise ModelError("prev() cannot read a coin; keep the coin in a state", name)
                 earlier = delayed(exprs[0])
                 for old, new in list(zip(walk(exprs[0]), walk(earlier), strict=True))[::-1]:
                     self.at(self.places[id(old)][1], new)
                 return earlier
-            case "choice" | "flip" | "abs" | "min" | "max" | "prev", _, _:
+            case "choice" | "flip" | "logistic" | "abs" | "min" | "max" | "prev", _, _:
                 raise ModelError(f"wrong arguments to {name}()", name)
         raise ModelError(f"unknown function {name}; the functions are {_FUNCTIONS}", name)
 

@@ -26,7 +26,7 @@ from ...tracing.views import families
 _IF, _OR, _AND, _NOT, _COMPARISON, _XOR, _SUM, _PRODUCT, _SIGN, _ATOM = range(10)
 _BINDING = {"or": _OR, "and": _AND, "xor": _XOR, "+": _SUM, "-": _SUM}
 _BINDING |= dict.fromkeys(("*", "/", "//", "%"), _PRODUCT) | dict.fromkeys(EQUALITIES + ORDERINGS, _COMPARISON)
-_TAKEN = "prev action pyro dist torch mbuf_ppl flip choose draw step init world int float bool abs min max"
+_TAKEN = "prev action pyro dist torch mbuf_ppl flip logistic choose draw step init world int float bool abs min max"
 # A table with more rows than this is a dict, and not a chain of conditions.
 _LONGEST_CHAIN = 6
 LINE_LENGTH = 100
@@ -158,6 +158,8 @@ class Translator:
                 return _Code(f"choose({self._site('choose')}, [{listed}]{named})")
             case Unary("not", operand):
                 return _Code(f"not {self._code(operand).within(_NOT)}", _NOT)
+            case Unary("logistic", operand):
+                return _Code(f"logistic({self._site('logistic')}, {self._as_kind(operand, 'numeric').text})")
             case Unary("abs", operand):
                 return _Code(f"abs({self._as_kind(operand, 'numeric').text})")
             case Unary(_, operand):

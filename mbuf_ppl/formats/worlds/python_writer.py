@@ -10,6 +10,8 @@ from .python_rules import Translator, bracketed, literal
 _HELPERS = {
     "flip": """def flip(site, chance):
     return pyro.sample(site, dist.Bernoulli(chance)).long()""",
+    "logistic": """def logistic(site, log_odds):
+    return pyro.sample(site, dist.Bernoulli(logits=1.0 * log_odds)).long()""",
     "choose": """def choose(site, options, weights=None):
     chances = torch.tensor(weights) if weights else torch.ones(len(options))
     return options[pyro.sample(site, dist.Categorical(chances))]""",
@@ -26,7 +28,7 @@ def pyro_source(model: Model) -> str:
         functions.append(_function("init()", _first_rules(model), model, translator))
     helpers = [text for name, text in _HELPERS.items() if name in translator.helpers]
     imports = ["import pyro", "import pyro.distributions as dist"] if helpers else []
-    imports += ["import torch"] if translator.helpers - {"flip"} else []
+    imports += ["import torch"] if translator.helpers - {"flip", "logistic"} else []
     head = [
         '"""A world as a Pyro step function."""',
         "import dataclasses" if model.costs or model.discount is not None else "",
