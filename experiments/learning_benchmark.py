@@ -14,7 +14,12 @@ from learning_worlds import worlds
 import mbuf_ppl
 
 TRAIN_STEPS, FRESH_STEPS = 20_000, 50_000
-GROUPS = {"1 to 4 bits": range(1, 5), "5 and 6 bits": range(5, 7), "7 and 8 bits": range(7, 9)}
+GROUPS = {
+    "1 to 4 bits": range(1, 5),
+    "5 and 6 bits": range(5, 7),
+    "7 and 8 bits": range(7, 9),
+    "10 bits": range(10, 11),
+}
 
 
 def logs(world: mbuf_ppl.Model, seed: int) -> tuple[mbuf_ppl.History, mbuf_ppl.History]:
@@ -48,8 +53,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=100)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--only", default="", help="a regular expression for the worlds' names")
+    parser.add_argument("--deep", action="store_true", help="nine further worlds of 7 to 10 bits, and not the usual 48")
     options, rows = parser.parse_args(), []
-    for name, bits, world in worlds(options.seed):
+    for name, bits, world in worlds(options.seed, options.deep):
         if re.search(options.only, name):
             rows.append({"world": name, "bits": bits, **measure(world, options.seed, options.seconds)})
             print(

@@ -126,9 +126,19 @@ FAMILIES: dict[Callable[[int, np.random.Generator], str], tuple[int, ...]] = {
 }
 
 
-def worlds(seed: int) -> Iterator[tuple[str, int, mbuf_ppl.Model]]:
+# Further worlds, which show how deep the learner gets.
+DEEP: dict[Callable[[int, np.random.Generator], str], tuple[int, ...]] = {
+    latches: (7, 8, 10),
+    delay_line: (7, 10),
+    xor_register: (10,),
+    random_network: (10,),
+    sticky_box: (8, 10),
+}
+
+
+def worlds(seed: int, deep: bool = False) -> Iterator[tuple[str, int, mbuf_ppl.Model]]:
     """Each world's name, its number of hidden bits, and the world."""
-    for number, (family, sizes) in enumerate(FAMILIES.items()):
+    for number, (family, sizes) in enumerate((DEEP if deep else FAMILIES).items(), len(FAMILIES) * deep):
         for position, bits in enumerate(sizes):
             text = family(bits, np.random.default_rng([seed, number, position]))
             name = f"{family.__name__}-{bits}" + "b" * (bits in sizes[:position])

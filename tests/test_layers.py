@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.learning.chains import Evidence, Parents
-from mbuf_ppl.learning.counters import Conditions, long_counters, switches
-from mbuf_ppl.learning.counters import tests_of as conditions_on
-from mbuf_ppl.learning.layering import best_layered
-from mbuf_ppl.learning.programs import Job
-from mbuf_ppl.learning.sketches import action_columns
-from mbuf_ppl.learning.unmasking import Unmasker
+from mbuf_ppl.learning.columns.chains import Evidence, Parents
+from mbuf_ppl.learning.columns.counters import Conditions, long_counters, switches
+from mbuf_ppl.learning.columns.counters import tests_of as conditions_on
+from mbuf_ppl.learning.columns.layering import best_layered
+from mbuf_ppl.learning.columns.sketches import action_columns
+from mbuf_ppl.learning.columns.unmasking import Unmasker
+from mbuf_ppl.learning.scoring import Job
 from mbuf_ppl.model.expressions import Ref
 
 
 def job_on(history):
-    return Job(history, 0, math.inf, math.inf, 1024)
+    return Job(history, 0)
 
 
 def test_each_counters_rule_gives_the_values_that_its_kernel_does():

@@ -11,7 +11,7 @@ import numpy as np
 from ..formats.worlds.goals import Goal as Utility
 from ..inference.process import joint_number, joint_values, mixture
 from ..inference.simulation import Seed
-from ..learning.programs import log_posterior
+from ..learning.scoring import log_posterior
 from ..model import History, ImpossibleHistoryError, LimitError, MbufError, Model, Value
 from ..planning.auditor import Audit, Auditor
 from ..planning.certificate import certify

@@ -10,7 +10,7 @@ from ..grounding.examples import Examples
 from ..grounding.readings import Reading
 from ..grounding.search import CLOSE_BITS, Grounder
 from ..inference.queries import sample_states
-from ..learning.paths import distinct_rows
+from ..learning.coding.paths import distinct_rows
 from ..model import Model
 from .designer import Designer
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inference.process import Process, flatten
 from ..inference.recording import RealWorld
-from ..learning.machine import joint_column
+from ..learning.machines.machine import joint_column
 from ..model import History, LimitError, Model
 from ..model.factors import digits_of
 

@@ -1,6 +1,5 @@
 """From a pupil's training to the programs that agents plan with: binding, with the designer's labels where needed."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -8,10 +7,9 @@ from ..grounding.examples import Examples, Labelling
 from ..grounding.readings import Reading
 from ..grounding.search import CLOSE_BITS, Grounder
 from ..inference.queries import log_likelihood
-from ..learning.polish import made_possible
-from ..learning.programs import Candidate, Job
+from ..learning.polishing.polish import made_possible
 from ..learning.results import Learned
-from ..learning.search import MOST_STATES
+from ..learning.scoring import Candidate, Job
 from ..model import BindingError, History, Model, Variable
 from ..model.expressions import Expr, Ref, references
 from ..model.printing import name_text
@@ -93,7 +91,7 @@ def _answers(pupil: Pupil, briefs: Mapping[str, Brief], meant: Mapping[Variable,
     given = examples_of(supplied, pupil.learned.program, before=pupil.history)
     empty = Examples.unlabelled(given.history, meant)
     examples = Examples(given.history, given.quantities + empty.quantities, {**given.labels, **empty.labels})
-    program = made_possible(Job(examples.history, 0, math.inf, math.inf, MOST_STATES), pupil.learned.program)
+    program = made_possible(Job(examples.history, 0), pupil.learned.program)
     learned = replace(pupil.learned, program=program or pupil.learned.program)
     rebuild = not any(brief.has_traits for brief in briefs.values())
     grounder = grounder_for(learned, examples.history, rebuild, bool(supplied), int(pupil.rng.integers(2**31)))

@@ -203,7 +203,7 @@ def audit_log(
 
     stage = f"learning {', '.join(o.name for o in history.observations)} from {len(history):,} steps"
     report(stage, None)
-    effort = Effort(learn_seconds, workers=workers, hurried=not brief.has_traits)
+    effort = Effort(learn_seconds, workers=workers, for_binding=True, hurried=not brief.has_traits)
     learned = search(history, effort, seed, None, lambda state: report(stage, state))
     answers = None
     if examples.quantities:

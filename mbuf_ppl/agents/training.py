@@ -10,8 +10,8 @@ import numpy as np
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld
 from ..inference.simulation import Simulator, random_actions, simulate, trajectory_of
-from ..learning.layering import steady
-from ..learning.paths import distinct_rows
+from ..learning.coding.paths import distinct_rows
+from ..learning.columns.layering import steady
 from ..learning.results import Learned, Progress
 from ..learning.search import Effort, fit_probabilities, search
 from ..model import History, LimitError, MbufError, Model
@@ -129,7 +129,9 @@ class Pupil:
     def learn(self, start: Model | None = None, iterations: int | None = None) -> Learned:
         text = f"learning from {self.steps:,} steps"
         self.progress(text, None)
-        effort = Effort(self.plan.seconds, iterations, self.plan.max_bits, self.plan.workers, hurried=self.hurried)
+        effort = Effort(
+            self.plan.seconds, iterations, self.plan.max_bits, self.plan.workers, for_binding=True, hurried=self.hurried
+        )
         seed, start = int(self.rng.integers(2**31)), self.learned.program if self.learned else start
         self.learned = search(self.history, effort, seed, start, lambda state: self.progress(text, state))
         if self.learned.ended == "interrupted":

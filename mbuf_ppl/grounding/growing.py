@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..inference.process import ranges
-from ..learning.chains import Evidence, Parents, drawn
-from ..learning.edits import simplified
-from ..learning.layering import MOST_VALUES
-from ..learning.programs import Job
-from ..learning.sketches import Guess, action_columns, guess_from, rule_from, state_columns
-from ..learning.tracking import Target, tracked
+from ..learning.columns.chains import Evidence, Parents, drawn
+from ..learning.columns.layering import MOST_VALUES
+from ..learning.columns.sketches import Guess, action_columns, guess_from, rule_from, state_columns
+from ..learning.columns.tracking import Target, tracked
+from ..learning.polishing.edits import simplified
+from ..learning.scoring import Job
 from ..model import History, Variable
 from ..model.expressions import Const, Expr, Flip, Ref, references, rewrite
 from .hosts import Grown, Host, Readout

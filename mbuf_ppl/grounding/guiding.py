@@ -8,13 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.queries import sample_states
-from ..learning.chains import Evidence, Parents, drawn
-from ..learning.layering import MOST_VALUES, last_value, steady
-from ..learning.polish import polished
-from ..learning.probabilities import fitted
-from ..learning.programs import MOST_EDGES, Job, assemble, edges
-from ..learning.sketches import SHARES, Column, Guess, action_columns, guess_from, sketched, state_columns, usual_start
-from ..learning.tracking import sensors_counters
+from ..learning.columns.chains import Evidence, Parents, drawn
+from ..learning.columns.layering import MOST_VALUES, last_value, steady
+from ..learning.columns.sketches import (
+    SHARES,
+    Column,
+    Guess,
+    action_columns,
+    guess_from,
+    sketched,
+    state_columns,
+    usual_start,
+)
+from ..learning.columns.tracking import sensors_counters
+from ..learning.polishing.polish import polished
+from ..learning.polishing.probabilities import fitted
+from ..learning.programs import assemble
+from ..learning.scoring import MOST_EDGES, Job, edges
 from ..model import History, Model, Variable, limits
 from ..model.expressions import Choice, Const, Expr, Flip, Ref, Table
 from ..synthesis.formulas import spelling

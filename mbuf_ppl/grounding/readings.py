@@ -9,8 +9,8 @@ import numpy as np
 
 from ..inference.memory import unused_name
 from ..inference.queries import smooth_states
-from ..learning.edits import coins, negated, simplified
-from ..learning.programs import Candidate
+from ..learning.polishing.edits import coins, negated, simplified
+from ..learning.scoring import Candidate
 from ..model import History, Model, Variable
 from ..model.expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary, references, renamed
 from ..model.factors import tabulate

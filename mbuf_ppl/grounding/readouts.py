@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..learning.counters import Condition, tests_of
-from ..learning.edits import with_noise
-from ..learning.sketches import Column, rule_from
+from ..learning.columns.counters import Condition, tests_of
+from ..learning.columns.sketches import Column, rule_from
+from ..learning.polishing.edits import with_noise
 from ..model import ModelError, Variable
 from ..model.checks import kind
 from ..model.code import Encoder

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..inference.queries import log_likelihood
-from ..learning.edits import coins
-from ..learning.layering import best_layered
-from ..learning.polish import shortened
-from ..learning.probabilities import tuned
-from ..learning.programs import BITS_PER_NAT, Candidate, Job
-from ..learning.search import MOST_STATES
+from ..learning.columns.layering import best_layered
+from ..learning.polishing.edits import coins
+from ..learning.polishing.polish import shortened
+from ..learning.polishing.probabilities import tuned
+from ..learning.scoring import BITS_PER_NAT, Candidate, Job
 from ..model import History, LimitError, Model, ModelError, Variable
 from ..model.expressions import Expr, Ref, references
 from .examples import Examples, label_column
@@ -82,7 +81,7 @@ class Grounder:
             self._unmask(host, host.unmasker.masks)
 
     def _job(self, history: History) -> Job:
-        return Job(history, self._rng, math.inf, math.inf, MOST_STATES)
+        return Job(history, self._rng)
 
     def _admit(self, program: Model) -> None:
         fit = log_likelihood(program, self.history) * BITS_PER_NAT

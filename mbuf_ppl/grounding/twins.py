@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..inference.queries import log_likelihood
-from ..learning.counters import tests_of
-from ..learning.edits import coins, places, replaced, simplified
-from ..learning.sketches import action_columns, guess_from, state_columns
+from ..learning.columns.counters import tests_of
+from ..learning.columns.sketches import action_columns, guess_from, state_columns
+from ..learning.polishing.edits import coins, places, replaced, simplified
 from ..model import History, LimitError, Model, ModelError, Variable
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary, references
 from .hosts import Host

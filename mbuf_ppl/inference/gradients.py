@@ -81,7 +81,7 @@ def gradient(model: Model, history: History, values: Values) -> tuple[float, Val
     slopes = {}
     for name, value in values.items():
         key, i, is_coin = places[name]
-        tables, seen = forced_tables(model, *rules[key], weights[key], i), counts[key].ravel()
+        tables, seen = forced_tables(model.variables, *rules[key], weights[key], i), counts[key].ravel()
         table = weights[key][i] @ tables[:, seen > 0]
         slope = (tables[:, seen > 0] - table) @ (seen[seen > 0] / table)
         slopes[name] = np.array(slope[1] - slope[0]) if is_coin else slope / value.sum()

@@ -8,16 +8,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..inference.queries import expected_counts, log_likelihood
 from ..model import History, Model
-from ..model.expressions import Choice, Const, Expr, Flip, Ref
+from ..model.expressions import Choice, Const, Expr, Flip, If, Ref, Table, references, walk
 from ..model.history import joined
-from .edits import edited, negated, places, replaced, simplified, with_noise
-from .polish import made_possible, shortened
-from .probabilities import rounded, tuned
-from .programs import BITS_PER_NAT, Candidate, GiveUp, Job
+from ..synthesis.rounding import rounded_weights
+from .board import is_workable
+from .inquiry import pure_noise
+from .polishing.edits import edited, negated, places, replaced, simplified, with_noise
+from .polishing.polish import made_possible, shortened
+from .polishing.probabilities import rounded, tuned
+from .programs import seen_reads
+from .scoring import BITS_PER_NAT, Candidate, GiveUp, Job, edges
 
 WORKING_STEPS = 30_000
 _WINDOWS = 6
+_RIVALS_RESCORED = 4
+# An entry of a table that was used fewer times than this suggests that others like it were missed by chance.
+_THIN = 10
+_LARGEST_FORMULA = 3
+_MOST_NOVELTIES = 50
+_PRICE_OF_CERTAINTY, _ROUNDING = 0.2, 1e-6
+# The last program is scored only once, and so may be slower than those of the search.
+_MOST_EDGES_AT_LAST = 2**18
 _RARE_EVENTS = 30
 _DECISIVE_BITS = 12
 
@@ -34,15 +47,19 @@ def working_set(history: History) -> History:
     return joined(windows)
 
 
-def on_whole_history(job: Job, found: Candidate, fallback: Model) -> Candidate:
-    """A program from the working set, with noise for any event that it rules out, and refitted while time lasts."""
+def on_whole_history(job: Job, ranking: list[Candidate]) -> list[Candidate]:
+    """The best programs of the working set, ranked again. The first gets noise for any event that it rules out, and
+    is refitted while time lasts."""
+    rivals = [Candidate(c.program, log_likelihood(c.program, job.history)) for c in ranking[1:_RIVALS_RESCORED]]
     deadline, job.deadline, job.best = job.deadline, math.inf, None
-    program = made_possible(job, found.program) or made_possible(job, fallback) or fallback
+    program = made_possible(job, ranking[0].program) or pure_noise(job.history)
     result = job.score(program)
     job.deadline = deadline
     with contextlib.suppress(GiveUp):
-        shortened(job, tuned(job, program, 2))
-    return job.best or result
+        refitted = tuned(job, program, 2)
+        if is_workable(program):
+            shortened(job, refitted)
+    return sorted([job.best or result, *rivals], key=lambda candidate: candidate.cost)
 
 
 def _rare_parts(rule: Expr, rate: float) -> Iterator[tuple[Expr, float]]:
@@ -54,12 +71,24 @@ def _rare_parts(rule: Expr, rate: float) -> Iterator[tuple[Expr, float]]:
             yield replaced(rule, path, node.options[int(np.argmax(node.probabilities))]), chance
 
 
-def finished(job: Job, best: Candidate) -> Candidate:
+def finished(job: Job, ranking: list[Candidate]) -> Candidate:
     """The last touches, which no deadline cuts short."""
     job.deadline = math.inf
+    best = _without_a_needless_coin(ranking)
     if re.search(r"\.[0-9]{12}", str(best.program)):  # its task ran out of time before rounding
         best = min(best, rounded(job, best.program), key=lambda candidate: candidate.cost)
-    return oriented(job, hedged(job, best))
+    if is_workable(best.program):
+        best = oriented(job, hedged(job, best))
+    return with_room_for_the_unseen(job, best)
+
+
+def _without_a_needless_coin(ranking: list[Candidate]) -> Candidate:
+    """A program that predicts every step for certain is preferred to one that blames a few on chance to save a little.
+
+    A protocol's answer that was seen once is cheaper to call an accident than to list, but it will come again.
+    """
+    near = (c for c in ranking if c.cost <= ranking[0].cost * (1 + _PRICE_OF_CERTAINTY))
+    return next((candidate for candidate in near if candidate.log_likelihood > -_ROUNDING), ranking[0])
 
 
 def oriented(job: Job, best: Candidate) -> Candidate:
@@ -106,3 +135,65 @@ def hedged(job: Job, best: Candidate) -> Candidate:
                     best = trial
                     break
     return best
+
+
+def with_room_for_the_unseen(job: Job, best: Candidate) -> Candidate:
+    """Add faint noise where a rule only lists what was seen, and some of that was seen only a few times.
+
+    By Good and Turing's estimate, something new comes about as often as the things that have come just once.
+    """
+    program, history = best.program, job.history
+    listing = [name for name in program.rules if _lists_cases(program, name) and not program.factors[name].dense.all()]
+    counts = expected_counts(program, history)[0] if listing else {}
+    doubts = {name: _novelty(program, name, counts[name], len(history.starts)) for name in listing}
+    # A long description that still fails to predict something is surely not the whole truth.
+    is_rough = not is_workable(program) and best.log_likelihood < 0
+    thin = [name for name, doubt in doubts.items() if doubt or is_rough]
+    if not thin:
+        return best
+    events = min(max(1, *doubts.values()), _MOST_NOVELTIES)
+    chance = float(rounded_weights(np.array([len(history), events], float))[1])
+    reached = set(thin)
+    for _ in program.rules:
+        hidden = reached.intersection(program.state_names)
+        reached |= {name for name, factor in program.factors.items() if any(p.name in hidden for p in factor.parents)}
+    shown = [
+        _shown_by(program, o.name)
+        for o in program.observations
+        if o.name in reached and not program.factors[o.name].dense.all()
+    ]
+    if not shown:
+        return best
+    # Noise on the states too lets a belief recover from a surprise, but can make the filter too slow.
+    for names in ([*shown, *thin], shown):
+        gaps = [name for name in names if not program.factors[name].dense.all()]
+        noisy = {name: with_noise(program.variables[name], program.rules[name], chance) for name in gaps}
+        wider = replace(program, rules={**program.rules, **noisy})
+        if edges(wider) <= _MOST_EDGES_AT_LAST:
+            break
+    return job.score(wider) if wider.length_bits <= job.most_bits else best
+
+
+def _shown_by(program: Model, sensor: str) -> str:
+    """The state that a sensor copies, or else itself. Noise on that state has the same effect, and leaves it revealed."""
+    rule = program.rules[sensor]
+    return rule.name if isinstance(rule, Ref) and rule.name in program.state_names else sensor
+
+
+def _lists_cases(program: Model, name: str) -> bool:
+    """A formula of states says what happens in cases that were never seen. A table, a choice or a tree does not."""
+    nodes = list(walk(program.rules[name]))
+    is_tree = sum(isinstance(node, If) for node in nodes) > _LARGEST_FORMULA
+    is_listed = any(isinstance(node, Table) or (isinstance(node, Choice) and node.weights) for node in nodes)
+    return is_tree or is_listed or not set(references(program.rules[name])).isdisjoint(seen_reads(program))
+
+
+def _novelty(program: Model, name: str, counts: np.ndarray, episodes: int) -> int:
+    """About how many new events a log as long would hold; zero if nothing suggests any."""
+    has_gaps = ~program.factors[name].dense.all(1)
+    used = counts[has_gaps][counts[has_gaps] > 1 / 2]
+    # What stands before an episode's first step is a convention, and few episodes cannot show what follows it.
+    has_few_starts = episodes < _THIN and any(
+        ref.lag for ref in seen_reads(program) if ref in program.factors[name].parents
+    )
+    return max(int((used < 3 / 2).sum()), int((used < _THIN).any() or has_few_starts))

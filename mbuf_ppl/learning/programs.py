@@ -1,91 +1,15 @@
-"""Candidate programs, and their score under equation (3)."""
+"""Putting programs together from rules, and from each other."""
 
 import itertools
-import math
-import time
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, TypeVar
+from collections.abc import Collection, Iterable, Mapping
 
-import numpy as np
-
-from ..inference.parts import split
-from ..inference.queries import log_likelihood
 from ..model import History, Model, Variable
-from ..model.expressions import Expr, references, renamed
-from ..model.weights import Weights, expressions, weights_of
-
-Item = TypeVar("Item")
-BITS_PER_NAT = 1 / math.log(2)
-# A program is too slow to search with if a step of its filter takes more multiplications than this.
-MOST_EDGES = 2**14
+from ..model.expressions import Const, Expr, Ref, references, renamed, rewrite
 
 
-def log_posterior(program: Model, history: History) -> float:
-    """log P(h | q) + log 2^-|q|, the quantity that equation (3) maximises."""
-    return log_likelihood(program, history) - program.length_bits * math.log(2)
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A program and its log P(h | q)."""
-
-    program: Model
-    log_likelihood: float
-
-    @property
-    def cost(self) -> float:
-        """Minus `log_posterior`, in bits: the length of the program plus that of the history given the program."""
-        return self.program.length_bits - self.log_likelihood * BITS_PER_NAT
-
-
-class GiveUp(Exception):
-    """Ends a task, because the clock or its allowance of work has run out, or it is hopeless. What it found is in
-    `Job.best`."""
-
-
-class Job:
-    """What one task of the search works with. It remembers the best program that it has scored.
-
-    `allowance` is the work that the task may still do, in rough microseconds. Work is counted and not timed, so that
-    a task does the same on any machine. The probabilities in the rules and inits of `frozen` variables are not fitted.
-    """
-
-    def __init__(self, history: History, seed: Any, deadline: float, most_bits: float, most_states: int) -> None:
-        self.history, self.deadline, self.most_bits, self.most_states = history, deadline, most_bits, most_states
-        self.rng, self.allowance = np.random.default_rng(seed), math.inf
-        self.best: Candidate | None = None
-        self.frozen: frozenset[str] = frozenset()
-
-    def on(self, history: History) -> "Job":
-        """A job for another history, with the same limits and the same source of chance."""
-        return Job(history, self.rng, self.deadline, self.most_bits, self.most_states)
-
-    def free_weights(self, program: Model) -> Weights:
-        rules = expressions(program)
-        return {key: found for key, found in weights_of(program).items() if rules[key][0] not in self.frozen}
-
-    def spend(self, work: float = 0) -> None:
-        if self.allowance < 0 or time.time() > self.deadline:
-            raise GiveUp
-        self.allowance -= work
-
-    def log_likelihood(self, program: Model, history: History) -> float:
-        found = log_likelihood(program, history)
-        self.allowance -= 5 * program.length_bits + (found > -math.inf) * len(history) * (0.02 + 0.001 * edges(program))
-        return found
-
-    def score(self, program: Model) -> Candidate:
-        self.spend()
-        candidate = Candidate(program, self.log_likelihood(program, self.history))
-        if program.length_bits <= self.most_bits and candidate.cost < (self.best.cost if self.best else math.inf):
-            self.best = candidate
-        return candidate
-
-    def pick(self, items: Iterable[Item]) -> Item:
-        options = list(items)
-        return options[self.rng.integers(len(options))]
+def hidden(index: int | str, values: tuple = (False, True)) -> Variable:
+    """A state under a working name that no column has. `assemble` gives it its real one."""
+    return Variable(f"\0{index}", values)
 
 
 def state_names(history: History, count: int) -> list[str]:
@@ -116,14 +40,42 @@ def assemble(
     return Model(history.actions, variables, history.observations, translated(rules), translated(init))
 
 
-def joint_states(program: Model) -> int:
-    return math.prod(state.size for state in program.states)
+def crossed(history: History, host: Model, donor: Model, observations: Collection[str]) -> Model:
+    """`host`, with the rules of some observations, and the states behind them, taken from `donor`."""
+    states = [hidden(f"donated {i}", state.values) for i, state in enumerate(donor.states)]
+    names = {old.name: new.name for old, new in zip(donor.states, states, strict=True)}
+    rules, init = ({names.get(n, n): renamed(r, names) for n, r in part.items()} for part in (donor.rules, donor.init))
+    taken = {name: rule for name, rule in rules.items() if name in observations or name in names.values()}
+    return assemble(history, [*host.states, *states], {**host.rules, **taken}, {**host.init, **init})
 
 
-@lru_cache(maxsize=16)
-def edges(program: Model) -> float:
-    """Roughly the multiplications in one step of the program's filter."""
-    return sum(
-        part.size * math.prod(f.branching for f in part.factors if f.variable.name in part.sizes)
-        for part in split(program, frozenset())
-    )
+def seen_reads(program: Model) -> list[Ref]:
+    """What the rules read of the log itself, apart from this step's actions."""
+    refs = dict.fromkeys(ref for rule in program.rules.values() for ref in references(rule))
+    return [r for r in refs if r.name not in program.state_names and (r.lag or r.name in program.rules)]
+
+
+def remembering_in_states(history: History, program: Model) -> Model:
+    """The same behaviour with all memory in states, so that a utility has something to be bound to."""
+    read = {ref.name for ref in seen_reads(program)}
+    readers = {
+        o.name for o in program.observations if set(references(program.rules[o.name])) & set(seen_reads(program))
+    }
+    holders = {
+        name: hidden(f"holds {name}", history.variables[name].values)
+        for name in history.columns
+        if name in read | readers
+    }
+
+    def held(node: Expr) -> Expr:
+        if isinstance(node, Ref) and node.name in holders and (node.lag or node.name in program.rules):
+            return Ref(holders[node.name].name, node.lag)
+        return node
+
+    rules = {name: rewrite(rule, held) for name, rule in program.rules.items()}
+    for name, holder in holders.items():
+        rules[holder.name] = rules.get(name, Ref(name))
+        if name in program.rules:
+            rules[name] = Ref(holder.name)
+    init = {holder.name: Const(holder.values[0]) for name, holder in holders.items() if name in read}
+    return assemble(history, [*program.states, *holders.values()], rules, {**program.init, **init})

@@ -7,14 +7,15 @@ import numpy as np
 
 from ..model import History, Model
 from ..model.printing import value_text
-from .flat import held_out_log_likelihood, training_steps
-from .programs import BITS_PER_NAT, Candidate
-from .schedule import Schedule
+from .inquiry import Inquiry
+from .scoring import BITS_PER_NAT, Candidate
 
 _RUNNERS_UP = 4
 _FEW_TRIALS = 30
-_FLAT_LEAD = 0.01
-_LONG_PROGRAM = 600
+# A flat model is said to do better if it leads by this many bits a step, and by this many in all besides.
+_FLAT_LEAD, _CHANCE_BITS = 0.01, 8
+# Past these lengths, in all and for each observation, a program is no longer read at a glance.
+_LONG_PROGRAM, _LONG_RULE = 600, 200
 
 
 @dataclass(frozen=True)
@@ -79,29 +80,28 @@ def _untried_actions(history: History) -> Iterator[str]:
 
 
 def summary(
-    history: History, best: Candidate, pool: list[Candidate], schedule: Schedule | None, ended: str, seconds: float
+    history: History, best: Candidate, ranking: list[Candidate], inquiry: Inquiry | None, ended: str, seconds: float
 ) -> Learned:
-    others = [c for c in pool if c.program != best.program and c.cost < np.inf][:_RUNNERS_UP]
+    others = [c for c in ranking if c.program != best.program and c.cost < np.inf][:_RUNNERS_UP]
     runners_up = tuple(RunnerUp(c.program, c.log_likelihood, best.cost - c.cost) for c in others)
     warnings, loss, flat_loss, states = list(_untried_actions(history)), None, None, None
-    machine = schedule.best_machine if schedule else None
-    if schedule and machine and (steps := len(schedule.history) - training_steps(schedule.history)):
-        loss = abs(held_out_log_likelihood(best.program, schedule.history)) * BITS_PER_NAT / steps
+    board = inquiry.board if inquiry else None
+    if board and (machine := board.best_machine) and (steps := board.held_out_steps):
+        loss = abs(board.held_out(best)) * BITS_PER_NAT / steps
         flat_loss, states = -machine.held_out * BITS_PER_NAT / steps, machine.machine.size
-        if loss - flat_loss > _FLAT_LEAD + 8 / steps:
+        if loss - flat_loss > _FLAT_LEAD + _CHANCE_BITS / steps:
             warnings.append(
                 f"no short program was found that explains the log: a flat model of {states} states predicts it better "
                 f"by {loss - flat_loss:.3f} bit a step"
             )
-    if schedule and best.program.length_bits > _LONG_PROGRAM:
-        warnings.append(
-            f"no short program was found that explains the log: the best takes {best.program.length_bits} bits"
-        )
-    if schedule and not any(f.parents for f in best.program.factors.values()) and best.log_likelihood < 0:
+    length = best.program.length_bits
+    if inquiry and length > max(_LONG_PROGRAM, _LONG_RULE * len(history.observations)):
+        warnings.append(f"no short program was found that explains the log: the best takes {length} bits")
+    if inquiry and not any(f.parents for f in best.program.factors.values()) and best.log_likelihood < 0:
         warnings.append("no short program was found that predicts the log: every observation looks like noise")
     if ended != "settled":
         warnings.append("the search was stopped before it had settled, so a longer one may find a better program")
-    tasks = schedule.tasks if schedule else 0
+    tasks = inquiry.tasks if inquiry else 0
     return Learned(
         best.program, best.log_likelihood, runners_up, loss, flat_loss, states, tuple(warnings), ended, tasks, seconds
     )

@@ -5,38 +5,43 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import joblib
 
-from ..inference.queries import log_likelihood
 from ..model import History, MbufError, Model
-from ..model.expressions import Binary, Const
-from .edits import numeric_booleans
+from .board import ROUND
 from .finishing import finished, on_whole_history, working_set
-from .polish import made_possible
-from .probabilities import fitted, rounded
-from .programs import Candidate, Job
-from .proposals import perform, pure_noise, stateless
+from .inquiry import Inquiry
+from .polishing.probabilities import fitted, rounded
 from .results import Learned, Progress, summary
-from .schedule import Schedule
+from .scheduling import perform
+from .scoring import Bounds, Job
 from .warming import compile_kernels, needs_compiling, wake
+from .workers import workers_for
 
 DEFAULT_SECONDS = 60.0
-MOST_STATES = 1024
-_ROUND = 6
+# The last stage passes over the whole of a long history a few dozen times. It gets this many seconds for each step, but
+# no more than this share of the time.
+_LAST_STAGE_SECONDS, _LAST_STAGE_SHARE = 4e-6, 1 / 3
+_CYCLES_TO_CONVERGE = 100
 
 
 @dataclass(frozen=True)
 class Effort:
-    """The bounds of one search, as `learn` describes them. A `hurried` one stops once it predicts well."""
+    """The bounds of one search, as `learn` describes them.
+
+    A search `for_binding` returns a program that keeps all its memory in states. A `hurried` one stops once it
+    predicts well.
+    """
 
     seconds: float
     iterations: int | None = None
     max_bits: int | None = None
     workers: int | None = None
     dask: str | None = None
+    for_binding: bool = False
     hurried: bool = False
 
 
@@ -54,8 +59,8 @@ def learn(
 ) -> Learned:
     """Search for the most probable program of `history`. The result is the best that was found, not a proven optimum.
 
-    The search ends after `seconds` (60 unless `iterations` is given), after `iterations` tasks, when it has stopped
-    improving, or at Ctrl-C. Unless the clock ends it, the seed fixes the result. It may `start` from a program, and
+    The search ends after `seconds` (60 unless `iterations` is given), after `iterations` tasks, when nothing seems left
+    to find, or at Ctrl-C. Unless the clock ends it, the seed fixes the result. It may `start` from a program, and
     keep to programs of at most `max_bits`. Tasks run on `workers` local processes (one for each core by default), or
     on the Dask scheduler at the address `dask`.
     """
@@ -69,47 +74,62 @@ def search(
 ) -> Learned:
     _check(history, effort, seed)
     most_bits = math.inf if effort.max_bits is None else effort.max_bits
-    most_tasks = effort.iterations or math.inf
-    with _workers(effort.workers, effort.dask) as (parallel, count):
+    with workers_for(effort.workers, effort.dask) as (parallel, count):
         if needs_compiling():
-            warnings.warn(
-                "compiling the learner's kernels, which happens once and is not counted in its time", stacklevel=3
-            )
+            message = "compiling the learner's kernels, which happens once and is not counted in its time"
+            warnings.warn(message, stacklevel=3)
             compile_kernels(parallel)
-        began = time.time()
-        # The workers start up while this process finds the first program.
-        waking = parallel(joblib.delayed(wake)(os.getpid()) for _ in range(count))
-        deadline, sample = began + effort.seconds, working_set(history)
-        starts = _starts(Job(sample, seed, math.inf, most_bits, MOST_STATES), start)
-        schedule, ending = Schedule(sample, seed, starts, effort.hurried), "interrupted"
-        # The last stage passes over the whole history a few dozen times.
-        search_ends = deadline - min(effort.seconds / 3, 4e-6 * len(history) * (len(history) > len(sample)))
-        size = _ROUND if effort.iterations else max(_ROUND, count)
+        began, sample = time.time(), working_set(history)
+        reserved = min(_LAST_STAGE_SHARE * effort.seconds, _LAST_STAGE_SECONDS * len(history))
+        bounds = Bounds(began + effort.seconds - (0 if sample is history else reserved), most_bits)
+        inquiry = Inquiry(sample, seed, bounds, effort.for_binding, effort.hurried)
+
+        def report() -> None:
+            if progress:
+                progress(Progress(*inquiry.leader(), inquiry.tasks, time.time() - began))
+
+        ending = "interrupted"
         with contextlib.suppress(KeyboardInterrupt):
+            # Where they are sure to be needed, the workers start up while this process finds the first programs.
+            waking = parallel(joblib.delayed(wake)(os.getpid()) for _ in range(count * inquiry.is_sure_to_search))
+            inquiry.open(start)
             list(waking)
-            while not schedule.settled and time.time() < search_ends and schedule.tasks < most_tasks:
-                tasks = schedule.next_round(int(min(size, most_tasks - schedule.tasks)))
-                for outcome in parallel(
-                    joblib.delayed(perform)(t, sample, search_ends, most_bits, MOST_STATES, os.getpid()) for t in tasks
-                ):
-                    schedule.absorb(outcome)
-                    if progress:
-                        progress(
-                            Progress(schedule.best.program, schedule.best.cost, schedule.tasks, time.time() - began)
-                        )
-            ending = "time" if time.time() >= search_ends else "settled" if schedule.settled else "iterations"
-    job, pool = Job(history, seed, deadline if ending != "interrupted" else 0, most_bits, MOST_STATES), schedule.pool
+            ending = _rounds(
+                inquiry,
+                parallel,
+                effort.iterations or math.inf,
+                ROUND if effort.iterations else max(ROUND, count),
+                report,
+            )
+    job = Job(history, seed, Bounds(0 if ending == "interrupted" else began + effort.seconds, most_bits))
+    ranking = inquiry.ranking()
     if sample is not history:
-        rivals = [Candidate(c.program, log_likelihood(c.program, history)) for c in pool[1:4]]
-        pool = sorted([on_whole_history(job, pool[0], pure_noise(history)), *rivals], key=lambda c: c.cost)
-    return summary(history, finished(job, pool[0]), pool, schedule, ending, time.time() - began)
+        ranking = on_whole_history(job, ranking)
+    return summary(history, finished(job, ranking), ranking, inquiry, ending, time.time() - began)
+
+
+def _rounds(
+    inquiry: Inquiry, parallel: joblib.Parallel, most_tasks: float, size: int, report: Callable[[], None]
+) -> str:
+    """Run rounds of `size` tasks. Returns what ended them."""
+    while time.time() < inquiry.bounds.deadline:
+        if inquiry.is_settled:
+            return "settled"
+        if inquiry.tasks >= most_tasks:
+            return "iterations"
+        planned = inquiry.next_round(int(min(size, most_tasks - inquiry.tasks)))
+        calls = (joblib.delayed(perform)(task, s.board.history, inquiry.bounds, os.getpid()) for s, task in planned)
+        for outcome, (scheduler, task) in zip(parallel(calls), planned, strict=True):
+            scheduler.absorb(task, outcome)
+            report()
+    return "time"
 
 
 def fit_probabilities(model: Model, history: History) -> Learned:
     """`model` with its probabilities fitted to `history` by EM and rounded by equation (3). Its structure stays."""
     began, history = time.time(), history.aligned(model)
-    job = Job(history, 0, math.inf, math.inf, MOST_STATES)
-    best = rounded(job, fitted(job, model, 100))
+    job = Job(history, 0)
+    best = rounded(job, fitted(job, model, _CYCLES_TO_CONVERGE))
     return summary(history, best, [], None, "settled", time.time() - began)
 
 
@@ -121,52 +141,3 @@ def _check(history: History, effort: Effort, seed: int) -> None:
             raise MbufError(f"{name} must be positive, not {value}")
     if seed < 0:
         raise MbufError(f"the seed must not be negative, but it is {seed}")
-
-
-def _starts(job: Job, start: Model | None) -> list[Candidate]:
-    plain = made_possible(job, stateless(job.history))
-    starts = [rounded(job, plain)] if plain else []
-    if start is not None and (possible := made_possible(job, _adopted(start, job.history))):
-        starts.append(job.score(possible))
-    return [candidate for candidate in starts if candidate.program.length_bits <= job.most_bits] or [_smallest(job)]
-
-
-def _adopted(start: Model, history: History) -> Model:
-    """A starting program over the variables of the history. It keeps no utility, which the learner must not see."""
-    for variable in start.actions + start.observations:
-        if variable.name not in history.variables:
-            raise MbufError(f"the starting program has {variable.name}, which is not a column of the history")
-    rules = {**stateless(history).rules, **start.rules}
-    rules |= {name: Binary("==", rules[name], Const(1)) for name in numeric_booleans(start)}
-    return Model(history.actions, start.states, history.observations, rules, start.init)
-
-
-def _smallest(job: Job) -> Candidate:
-    """The program that takes every observation for noise."""
-    best = rounded(job, pure_noise(job.history))
-    if best.program.length_bits > job.most_bits:
-        raise MbufError(
-            f"no program of at most {job.most_bits} bits was found; one of pure noise takes {best.program.length_bits}"
-        )
-    return best
-
-
-@contextlib.contextmanager
-def _workers(workers: int | None, dask: str | None) -> Iterator[tuple[joblib.Parallel, int]]:
-    with contextlib.ExitStack() as stack:
-        if dask is not None:
-            try:
-                from distributed import Client
-            except ImportError:
-                raise MbufError("a Dask cluster needs the `dask` extra: pip install '.[dask]' in the project") from None
-            try:
-                client = stack.enter_context(Client(dask, timeout="10s"))
-            except (OSError, ValueError) as error:
-                raise MbufError(f"cannot reach the Dask scheduler at {dask}: {error}") from None
-            stack.enter_context(joblib.parallel_config(backend="dask"))
-            count = max(2, sum(client.nthreads().values()))
-        else:
-            count = workers or joblib.cpu_count()
-        backend, _ = joblib.parallel.get_active_backend()
-        streaming = "generator" if backend.supports_return_generator and dask is None else "list"
-        yield stack.enter_context(joblib.Parallel(count, return_as=streaming, batch_size=1, max_nbytes=None)), count

@@ -1,7 +1,6 @@
 """Compiling the search's kernels before its clock starts."""
 
 import contextlib
-import math
 import sys
 from hashlib import blake2b
 from pathlib import Path
@@ -12,11 +11,16 @@ import numpy as np
 
 from ..kernels import kernel
 from ..model import History, Variable
-from . import assignment, chains, flat, lags, paths
-from .polish import polished
-from .programs import Job
-from .proposals import ignore_interrupts, stateless
-from .tracking import sensors_counters
+from .coding import assignment, paths
+from .columns import chains, lags
+from .columns.graded import GradedRule, Mood
+from .columns.tracking import sensors_counters
+from .inquiry import stateless
+from .machines import flat
+from .machines.automaton import Symbols, automaton_path
+from .polishing.polish import polished
+from .scheduling import ignore_interrupts
+from .scoring import Job
 
 
 @kernel()
@@ -27,10 +31,12 @@ def _nothing() -> None:
 def exercise(half: int) -> None:
     steps = np.arange(64)
     history = History((Variable("a"),), (Variable("o"),), {"a": steps % 3 % 2, "o": steps // 4 % 2})
-    job = Job(history, 0, math.inf, math.inf, 16)
+    job = Job(history, 0)
     if half:
         program = stateless(history)
-        polished(job, lags.explained(job, *lags.promotions(job, program)[0])[0])
+        polished(job, lags.explained(job, *lags.promotions(program)[0])[0])
+        list(GradedRule(job, history.observations[0]).programs([Mood(2)], program))
+        automaton_path(Symbols(steps % 2, steps % 3, history.first_steps), 0.0, 2, 8)
         return
     wiring = flat.Wiring(("a",), {"o": ()})
     machine = flat.random_machine(wiring, history, 2, job.rng)

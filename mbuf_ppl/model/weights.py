@@ -1,5 +1,6 @@
 """The probabilities in a model's rules, taken out and put back."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .expressions import Choice, Expr, Flip, children, rewrite
 from .factors import tabulate
 from .model import Model
+from .variables import Variable
 
 # For each rule or init, the distribution of each of its coins and weighted choices, from left to right.
 Weights = dict[str, list[np.ndarray]]
@@ -60,10 +62,12 @@ def with_weights(model: Model, weights: Weights) -> Model:
     return replace(model, rules=updated("", dict(model.rules)), init=updated("init ", dict(model.init)))
 
 
-def forced_tables(model: Model, name: str, rule: Expr, current: list[np.ndarray], which: int) -> np.ndarray:
+def forced_tables(
+    variables: Mapping[str, Variable], name: str, rule: Expr, current: list[np.ndarray], which: int
+) -> np.ndarray:
     """The rule's table, flat, with one distribution forced to each outcome in turn. The table is their mixture."""
     forced = [
         with_distributions(rule, [*current[:which], sure, *current[which + 1 :]])
         for sure in np.eye(len(current[which]))
     ]
-    return np.array([tabulate(model.variables[name], option, model.variables).dense.ravel() for option in forced])
+    return np.array([tabulate(variables[name], option, variables).dense.ravel() for option in forced])

@@ -14,10 +14,11 @@ from ..model.expressions import Binary, Choice, Const, Expr, If, Ref, Table
 from ..model.factors import digits_of
 from .formulas import IF, MOST_ATOMS, Atom, Fit, atom, boolean_rule, spelling
 from .parents import choose_parents, count_table
-from .terms import Input, constant_length, terms
+from .terms import Input, choice_length, compared_length, constant_length, own_value_length, terms
 
 _WEIGHT_BITS = 8.0
 _LONGEST_LIST = 6
+_FEW_EXCEPTIONS, _SHARE_OF_EXCEPTIONS = 3, 0.15
 _ACCIDENTS = 0.0006
 # These bound the exchanges of atoms to a few hundred for a rule.
 _EXCHANGED_ATOMS, _MOST_TO_EXCHANGE = 30, 5
@@ -83,7 +84,7 @@ def _atoms(rows: _Rows) -> tuple[list[Atom], np.ndarray]:
             found[(x > 0).tobytes()] = atom(parent.ref, parent.length), x > 0
             continue
         for value, number in zip(variable.values[:24], variable.numbers, strict=False):
-            length = parent.length + constant_length(value)
+            length = parent.length + compared_length(variable)
             offer("==", "!=", parent.ref, Const(value), length, x == number)
             if variable.kind == "numeric":
                 offer("<", ">=", parent.ref, Const(value), length, x < number)
@@ -140,12 +141,13 @@ def distribution(variable: Variable, counts: np.ndarray) -> Fit:
         return boolean_rule((), counts[None])
     seen = counts.nonzero()[0] if counts.any() else np.zeros(1, int)
     options = tuple(Const(variable.values[i]) for i in seen)
-    length = sum(constant_length(option.value) for option in options)
     if len(seen) == 1:
-        return Fit(options[0], length, 0.0)
-    shares, length = counts[seen] / counts.sum(), length + NODE_BITS["choice"] + 2 * math.log2(len(seen)) + 2
+        return Fit(options[0], own_value_length(variable), 0.0)
+    shares, length = counts[seen] / counts.sum(), choice_length(variable, len(seen))
     weighted = Fit(
-        Choice(options, tuple(shares.tolist())), length + _WEIGHT_BITS * len(seen), -counts[seen] @ np.log2(shares)
+        Choice(options, tuple(shares.tolist())),
+        length + _WEIGHT_BITS * (len(seen) - 1),
+        -counts[seen] @ np.log2(shares),
     )
     return min(weighted, Fit(Choice(options), length, counts.sum() * math.log2(len(seen))), key=lambda fit: fit.cost)
 
@@ -160,7 +162,7 @@ def _table(variable: Variable, rows: _Rows) -> Fit:
     keys = tuple(
         tuple(p.variable.values[i] for p, i in zip(rows.parents, rows.columns[:, r], strict=True)) for r in kept
     )
-    key_bits = sum((parent.variable.size - 1).bit_length() for parent in rows.parents)
+    key_bits = 1 + 2 * math.log2(math.prod(parent.variable.size for parent in rows.parents) / max(len(kept), 1))
     length = NODE_BITS["table"] + 8 + sum(p.length for p in rows.parents) + fits[entries.index(default)].length
     refs: tuple[Ref, ...] = tuple(parent.ref for parent in rows.parents)
     rule = Table(refs, keys, tuple(entries[r] for r in kept), default)
@@ -181,6 +183,12 @@ def _decision_lists(variable: Variable, rows: _Rows) -> list[Fit]:
         left[everywhere, results[list(taken)]] = 0
         return left
 
+    # Many rows whose usual values follow no few terms have no arithmetic, and the search for conditions is slow.
+    is_hit = results == rows.counts.argmax(1)
+    for _ in range(_LONGEST_LIST):
+        is_hit = is_hit[:, ~is_hit[is_hit.sum(1).argmax()]]
+    if is_hit.shape[1] > max(_FEW_EXCEPTIONS, _SHARE_OF_EXCEPTIONS * len(everywhere)):
+        return []
     # Terms are picked to cover the most that is left, or one for each value of a parent.
     lists, taken = [], list[int]()
     while uncovered(taken).any() and len(taken) < _LONGEST_LIST:

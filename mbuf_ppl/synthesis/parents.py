@@ -5,6 +5,8 @@ import numpy as np
 from ..kernels import kernel
 
 MOST_CELLS = 2**14
+# A parent costs its own name, and this much for the operator that joins it to the rule.
+PARENT_BITS = 4
 _COUNTS = np.arange(2**16)
 _N_LOG_N = _COUNTS * np.log2(np.maximum(_COUNTS, 1))
 

@@ -1,0 +1,108 @@
+"""Searching for hidden variables that say the same about a path as the present ones, but have shorter rules."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.expressions import references
+from ...synthesis.formulas import Fit
+from ..scoring import Job
+from .codes import recodings, reshapings
+from .paths import Encoding, Path
+
+_STATE_BITS = 3.0
+
+
+class _Fitted(NamedTuple):
+    encoding: Encoding
+    fits: list[Fit]
+
+    @property
+    def cost(self) -> float:
+        return sum(fit.cost for fit in self.fits) + _STATE_BITS * len(self.encoding.variables)
+
+
+class _Search:
+    """If `chained`, a state may read the new values of those before it, so that states can share noise."""
+
+    def __init__(self, job: Job, chained: bool) -> None:
+        self.job, self.chained, self.fits_made = job, chained, 0.0
+
+    def _fit(self, encoding: Encoding, index: int) -> Fit:
+        fit = encoding.fit(index, list(range(index)) if self.chained else None, rough=True)
+        plain = all(v.kind == "Boolean" for v in encoding.variables + encoding.path.history.observations)
+        self.fits_made += (1 + fit.length / 40 + len(encoding.path.moves.states) / 500) * (1 if plain else 8)
+        return fit
+
+    def whole(self, encoding: Encoding, limit: float = np.inf) -> _Fitted | None:
+        """Every rule fitted afresh, unless the cost passes `limit`."""
+        fits: list[Fit] = []
+        for index in range(len(encoding.variables) + len(encoding.path.senses)):
+            fits.append(self._fit(encoding, index))
+            if sum(fit.cost for fit in fits) > limit:
+                return None
+        return _Fitted(encoding, fits)
+
+    def partial(self, old: _Fitted, encoding: Encoding, limit: float) -> _Fitted | None:
+        """Refit only the rules that a change of codes touches, and give up as soon as it cannot stay below `limit`."""
+        changed = (old.encoding.codes != encoding.codes).any(1).nonzero()[0].tolist()
+        changed += [i for i, v in enumerate(encoding.variables) if v != old.encoding.variables[i] and i not in changed]
+        names = {encoding.variables[i].name for i in changed}
+        readers = [
+            i
+            for i, fit in enumerate(old.fits)
+            if i not in changed and any(r.name in names for r in references(fit.rule))
+        ]
+        fits, todo = list(old.fits), changed + readers
+        for done, index in enumerate(todo, 1):
+            fits[index] = self._fit(encoding, index)
+            hope = sum(fits[i].length - 4 + 0.5 * fits[i].loss * (i < len(encoding.variables)) for i in todo[done:])
+            if _Fitted(encoding, fits).cost - hope > limit:
+                return None
+        return _Fitted(encoding, fits)
+
+
+def recoded(job: Job, start: Encoding, effort: int, chained: bool = False) -> Encoding:
+    """Descend, now and then sideways, for at most about `effort` fits of a rule."""
+    search = _Search(job, chained)
+    current = best = search.whole(start) or _Fitted(start, [])
+    visited = {start.codes.tobytes()}
+    while search.fits_made < effort and start.variables:
+        step, detours = None, []
+        for encoding in itertools.chain(recodings(job, current.encoding), reshapings(job, current.encoding)):
+            job.spend()
+            if search.fits_made > effort:
+                break
+            if encoding.codes.tobytes() in visited and encoding.variables == current.encoding.variables:
+                continue
+            limit = current.cost + 12
+            same_shape = len(encoding.variables) == len(current.encoding.variables)
+            trial = search.partial(current, encoding, limit) if same_shape else search.whole(encoding, limit)
+            if trial and trial.cost < current.cost - 0.1:
+                step = trial
+                break
+            detours += [trial] if trial else []
+        if step is None and detours and current.cost <= best.cost + 6 and len(visited) < effort / 100:
+            step = min(detours, key=lambda trial: trial.cost + job.rng.exponential(2))
+        if step is None:
+            break
+        current = min(step, search.whole(step.encoding) or step, key=lambda fitted: fitted.cost)
+        visited.add(current.encoding.codes.tobytes())
+        best = current if current.cost < best.cost else best
+    return best.encoding
+
+
+def effort_for(path: Path) -> int:
+    return min(200 * path.count, 3000)
+
+
+def search_share(job: Job) -> float:
+    """The share of the data to recode by. With all of it, lining up the noise outweighs every shortening on the way."""
+    return min(1.0, job.pick([300, 600, 2000]) / len(job.history))
+
+
+def fitted_cost(job: Job, encoding: Encoding) -> float:
+    """The estimated cost of the rules and the path together."""
+    job.spend()
+    return (_Search(job, chained=False).whole(encoding) or _Fitted(encoding, [])).cost

@@ -1,0 +1,179 @@
+"""One hidden variable among known columns: which of them move it, and which shape what shows it.
+
+With everything else known, the variable is a small Markov chain. So each choice of parents is judged by its own
+likelihood, with the variable summed out, and not by counts from a path that the last choice produced.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inference.engine import SCALED, pick
+from ...kernels import kernel
+from ...model import Variable
+from ..coding.paths import distinct_rows
+from ..scoring import BITS_PER_NAT, Job
+from .sketches import Column, Guess
+
+# About what a row of a table adds to a rule, for each of its free probabilities.
+_ROW_BITS = 3.0
+_MOST_ROWS = 128
+# Passes of EM to judge a choice of parents, and to settle the one that was taken.
+_TRIAL_PASSES, _SETTLING_PASSES = 6, 25
+_SMOOTHING = 1e-3
+# EM starts from a blurred hunch, sharp enough to set what the values mean and soft enough to be overruled.
+_HUNCH_ODDS = 8.0
+_LOOSENING = 0.05
+
+
+class Parents(NamedTuple):
+    """Numbers of the columns that the variable's rule reads, and of those that its sensor's rule does."""
+
+    moving: frozenset[int] = frozenset()
+    showing: frozenset[int] = frozenset()
+
+
+class Chain(NamedTuple):
+    """`pairs[t, i, j]` is the posterior of going from value i to value j in step t."""
+
+    parents: Parents
+    cost: float
+    pairs: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What tells of the variable: a column in which it is `shown`, and the values that it is `known` to have had.
+
+    Both are -1 where they are missing. Only the columns numbered in `movers` may move the variable. EM needs more
+    passes where little is seen, and takes `slowness` times as many.
+    """
+
+    columns: Sequence[Column]
+    shown: np.ndarray
+    known: np.ndarray
+    movers: range
+    slowness: int = 1
+
+    def _contexts(self, numbers: frozenset[int]) -> np.ndarray:
+        table = np.array([self.columns[i].values for i in sorted(numbers)], np.int32)
+        return distinct_rows(table.reshape(len(numbers), len(self.shown)))[1]
+
+    def fitted(self, job: Job, parents: Parents, pairs: np.ndarray, passes: int) -> Chain:
+        """EM, starting from the posterior `pairs`."""
+        job.spend()
+        moves, senses = self._contexts(parents.moving), self._contexts(parents.showing)
+        if max(moves.max(), senses.max()) >= _MOST_ROWS:
+            return Chain(parents, np.inf, pairs)
+        pairs, size = pairs.copy(), pairs.shape[1]
+        shown, known = self.shown.astype(np.int64), self.known.astype(np.int64)
+        likelihood = _em(pairs, moves, senses, shown, known, job.history.first_steps, passes * self.slowness)
+        free = (moves.max() + 1) * size * (size - 1) + (senses.max() + 1) * size * max(shown.max(), 0)
+        named = sum(self.columns[i].input.length for group in parents for i in group)
+        return Chain(parents, named + _ROW_BITS * free - likelihood * BITS_PER_NAT, pairs)
+
+    def _changes(self, parents: Parents) -> Iterator[Parents]:
+        for i in range(len(self.columns)):
+            moving, showing = parents.moving ^ {i}, parents.showing ^ {i}
+            if i in self.movers:
+                yield parents._replace(moving=moving)
+            if self.shown.max() >= 0:
+                yield parents._replace(showing=showing)
+                if i in self.movers and (i in moving) != (i in showing):
+                    yield Parents(moving, showing)
+
+    def best_chain(self, job: Job, size: int, hunch: np.ndarray, start: Parents) -> Chain:
+        """Add, drop or move one parent at a time. `hunch` is a first guess at each step's value, or -1."""
+        blurred = np.where(hunch[:, None] == np.arange(size), _HUNCH_ODDS, 1.0)
+        blurred /= blurred.sum(1, keepdims=True)
+        fresh = np.roll(blurred, 1, 0)[:, :, None] * blurred[:, None, :] * (1 + np.eye(size))
+        best = self.fitted(job, start, fresh, _SETTLING_PASSES)
+        while True:
+            # EM cannot leave a sure table, so each trial starts a little way back towards the beginning.
+            loosened = (1 - _LOOSENING) * best.pairs + _LOOSENING * fresh
+            trials = (self.fitted(job, parents, loosened, _TRIAL_PASSES) for parents in self._changes(best.parents))
+            trial = min(trials, key=lambda chain: chain.cost, default=best)
+            trial = self.fitted(job, trial.parents, trial.pairs, _SETTLING_PASSES)
+            if not trial.cost < best.cost - 1:
+                return best
+            best = trial
+
+
+def drawn(job: Job, chain: Chain, variable: Variable) -> Guess:
+    """A path from the chain's posterior."""
+    before, after = _draw(chain.pairs, job.history.first_steps, job.rng.random((len(chain.pairs), 2)))
+    return Guess(variable, before, after)
+
+
+@kernel(nogil=True)
+def _normalise(table: np.ndarray) -> None:
+    for row in table.reshape(-1, table.shape[-1]):
+        row /= row.sum()
+
+
+@kernel(nogil=True, fastmath=True, error_model="numpy")
+def _em(
+    pairs: np.ndarray,
+    moves: np.ndarray,
+    senses: np.ndarray,
+    shown: np.ndarray,
+    known: np.ndarray,
+    first: np.ndarray,
+    passes: int,
+) -> float:
+    """Baum-Welch in place, beginning with the M step. Returns the last log-likelihood."""
+    steps, size = pairs.shape[:2]
+    later, total = np.empty(size), 0.0
+    for _ in range(passes):
+        start = np.full((1, size), _SMOOTHING)
+        moving = np.full((moves.max() + 1, size, size), _SMOOTHING)
+        showing = np.full((senses.max() + 1, size, max(shown.max() + 1, 1)), _SMOOTHING)
+        for t in range(steps):
+            for i in range(size):
+                for j in range(size):
+                    moving[moves[t], i, j] += pairs[t, i, j]
+                    start[0, i] += first[t] * pairs[t, i, j]
+                    if shown[t] >= 0:
+                        showing[senses[t], j, shown[t]] += pairs[t, i, j]
+        _normalise(start)
+        _normalise(moving)
+        _normalise(showing)
+        # Forward: `pairs` takes the filtered posteriors, and `later` holds the belief.
+        total, gain = 0.0, 1.0
+        for t in range(steps):
+            mass = 0.0
+            for j in range(size):
+                seen = 1.0 if shown[t] < 0 else showing[senses[t], j, shown[t]]
+                seen *= known[t] < 0 or known[t] == j
+                for i in range(size):
+                    pairs[t, i, j] = (start[0, i] if first[t] else later[i]) * moving[moves[t], i, j] * seen
+                    mass += pairs[t, i, j]
+            gain *= mass
+            if gain < 1e-200 or t + 1 == steps:
+                total, gain = total + np.log(gain), 1.0
+            for j in range(size):
+                later[j] = 0.0
+                for i in range(size):
+                    pairs[t, i, j] *= 1 / mass
+                    later[j] += pairs[t, i, j]
+        # Backward: each step's new value is weighed as the step after it has found.
+        for t in range(steps - 2, -1, -1):
+            for j in range(0 if first[t + 1] else size):
+                smoothed, filtered = 0.0, 1e-300
+                for k in range(size):
+                    smoothed += pairs[t + 1, j, k]
+                    filtered += pairs[t, k, j]
+                for i in range(size):
+                    pairs[t, i, j] *= smoothed / filtered
+    return total
+
+
+@kernel(nogil=True)
+def _draw(pairs: np.ndarray, first: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    before, after = np.empty(len(pairs), np.int64), np.empty(len(pairs), np.int64)
+    for t in range(len(pairs)):
+        before[t] = pick(pairs[t].sum(1), SCALED, uniforms[t, 0]) if first[t] else after[t - 1]
+        after[t] = pick(pairs[t, before[t]], SCALED, uniforms[t, 1])
+    return before, after

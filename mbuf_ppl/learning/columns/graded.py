@@ -1,0 +1,280 @@
+"""A two-valued observation whose log-odds are a weighted sum, with weights that slow hidden moods may shift.
+
+A mood is ordered: each step up adds the same to a weight, so that many values take no more numbers than two.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ...kernels import kernel
+from ...model import Model, Variable
+from ...model.code import NODE_BITS
+from ...model.expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Unary, references
+from ...model.factors import digits_of
+from ...model.linear import Term, weighted_sum
+from ...synthesis.rounding import rounded_weights
+from ..polishing.edits import with_noise
+from ..programs import assemble, hidden
+from ..scoring import BITS_PER_NAT, Job
+from .features import features_for
+
+# About the length of a weight of one or two digits, and of the product with the mood.
+_WEIGHT_BITS, _SHIFT_BITS = 11, NODE_BITS["*"] + NODE_BITS["state"] + 1
+# The rule is tabulated over all that it reads.
+_MOST_ROWS = 2**18
+# A faint prior on the weights keeps them finite where a feature decides the outcome.
+_RIDGE = 1e-2
+# One step of Newton's method changes no log-odds by more than this, lest it overshoot.
+_LONGEST_STEP = 3
+# Passes of EM: to let a mood take shape, to judge a change of weights, and to settle at the end.
+_FIRST_PASSES, _TRIAL_PASSES, _LAST_PASSES = 25, 5, 20
+# This many of the weakest weights, and of the most promising new ones, are tried in each round.
+_TRIED = 3
+# A mood first lasts this many steps, on a log scale between the two.
+_FIRST_DURATIONS = (10, 500)
+# A mood's changes are inferred and not seen, so its rate is rounded as if this many had been.
+_CHANGES_SEEN = 20
+# A weight gets another decimal if it would otherwise lose more nats than this, which is about that digit's price.
+_WORTH_A_DIGIT = 4
+
+
+class Mood(NamedTuple):
+    """It has `size` values. If it `walks`, it changes by one at a time, and otherwise it is now and then drawn afresh."""
+
+    size: int
+    walks: bool = False
+
+    def moves(self, rate: float) -> np.ndarray:
+        if not self.walks:
+            return (1 - rate) * np.eye(self.size) + rate / self.size
+        steps = rate / 2 * (np.eye(self.size, k=1) + np.eye(self.size, k=-1))
+        return steps + np.diag(1 - steps.sum(1))
+
+    def rate(self, flows: np.ndarray) -> float:
+        """A draw or a step off the end may leave the mood as it was, so there were more of them than changes."""
+        return min((flows.sum() - flows.trace()) / flows.sum() * self.size / (self.size - 1), 1 / 2)
+
+    def rule(self, variable: Variable, rate: float) -> Expr:
+        last, shown = Ref(variable.name, 1), rate / 2 if self.size == 2 else rate
+        chance = float(rounded_weights(np.array([1 - shown, shown]) * _CHANGES_SEEN / shown)[1])
+        if not self.walks or self.size == 2:
+            return with_noise(variable, last, chance)
+        moved = Choice((Binary("+", last, Const(1)), Binary("-", last, Const(1))))
+        return If(Flip(chance), Binary("max", Binary("min", moved, Const(self.size - 1)), Const(0)), last)
+
+
+class _Weight(NamedTuple):
+    """It multiplies the feature of this number, or nothing; and the mood of this number, counted from 1, or none."""
+
+    feature: int | None
+    mood: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """`posterior[k, t]` is that of the moods' joint value k at step t, and `chances[k, t]` that of the second value."""
+
+    moods: tuple[Mood, ...]
+    weights: tuple[_Weight, ...]
+    values: np.ndarray
+    rates: Sequence[float]
+    posterior: np.ndarray
+    chances: np.ndarray
+    curvature: np.ndarray
+    log_likelihood: float
+
+
+def _levels(moods: Sequence[Mood]) -> np.ndarray:
+    """A row of ones, and a row for each mood's value, over their joint values."""
+    sizes = [mood.size for mood in moods]
+    return np.vstack([np.ones(math.prod(sizes)), digits_of(np.arange(math.prod(sizes)), sizes)])
+
+
+class GradedRule:
+    def __init__(self, job: Job, observation: Variable) -> None:
+        self._job, self._observation = job, observation
+        self._features = features_for(job.history, observation)
+        column = job.history.columns[observation.name]
+        self._target, self._is_seen = 1.0 * (column > 0), column >= 0
+        self._inputs = np.array([*(feature.values for feature in self._features), np.ones(len(column))])
+
+    def _rows_of(self, weights: Sequence[_Weight]) -> tuple[np.ndarray, np.ndarray]:
+        """What each weight multiplies at each step, and the number of its mood."""
+        rows = self._inputs[[-1 if weight.feature is None else weight.feature for weight in weights]]
+        return rows, np.array([weight.mood for weight in weights], int)
+
+    def _moments(self, fit: _Fit) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's error times each row of the levels, and its variance times each two rows."""
+        levels, shares = _levels(fit.moods), fit.posterior * self._is_seen
+        errors, variances = shares * (self._target - fit.chances), shares * fit.chances * (1 - fit.chances)
+        return levels @ errors, levels[:, None] * levels @ variances
+
+    def _fitted(
+        self,
+        moods: tuple[Mood, ...],
+        weights: Sequence[_Weight],
+        values: np.ndarray,
+        rates: Sequence[float],
+        passes: int,
+    ) -> _Fit:
+        """EM, in which each M step is one step of Newton's method."""
+        rows, owners = self._rows_of(weights)
+        levels, curvature, sizes = _levels(moods), np.eye(len(rows)), [mood.size for mood in moods]
+        for remaining in reversed(range(passes + 1)):
+            self._job.spend()
+            chances = expit((levels[owners].T * values) @ rows)
+            likelihoods = np.where(self._is_seen, abs(1 - self._target - chances), 1) + np.finfo(float).eps
+            moves = reduce(np.kron, map(Mood.moves, moods, rates), np.ones((1, 1)))
+            posterior, flows, total = _smoothed(likelihoods.T.copy(), moves, self._job.history.first_steps)
+            fit = _Fit(moods, tuple(weights), values, rates, posterior.T, chances, curvature, total)
+            if remaining:
+                errors, variances = self._moments(fit)
+                curvature = np.array(
+                    [(rows * variances[owner, owners]) @ row for row, owner in zip(rows, owners, strict=True)]
+                )
+                curvature += _RIDGE * np.eye(len(rows))
+                step = np.linalg.solve(curvature, (rows * errors[owners]).sum(1) - _RIDGE * values)
+                values = values + step * min(1, _LONGEST_STEP / (abs((levels[owners].T * step) @ rows).max() + _RIDGE))
+                members = [np.eye(size)[digits.astype(int)] for size, digits in zip(sizes, levels[1:], strict=True)]
+                rates = [mood.rate(member.T @ flows @ member) for mood, member in zip(moods, members, strict=True)]
+        return fit
+
+    def _length(self, weights: Sequence[_Weight]) -> float:
+        features = [self._features[weight.feature] for weight in weights if weight.feature is not None]
+        helpers = {helper for feature in features for helper in feature.helpers}
+        shifted = sum(_SHIFT_BITS for weight in weights if weight.mood)
+        return _WEIGHT_BITS * len(weights) + shifted + sum(part.length for part in (*features, *helpers))
+
+    def _cost(self, fit: _Fit) -> float:
+        return self._length(fit.weights) - fit.log_likelihood * BITS_PER_NAT
+
+    def _fits_a_table(self, weights: Sequence[_Weight], moods: Sequence[Mood]) -> bool:
+        features = [self._features[weight.feature] for weight in weights if weight.feature is not None]
+        variables = self._job.history.variables | {h.variable.name: h.variable for f in features for h in f.helpers}
+        read = {ref for feature in features for ref in references(feature.expr)}
+        return math.prod([*(mood.size for mood in moods), *(variables[ref.name].size for ref in read)]) <= _MOST_ROWS
+
+    def _additions(self, fit: _Fit) -> list[_Weight]:
+        """The weights that promise most for their length, by the score test."""
+        (rows, owners), (errors, variances) = self._rows_of(fit.weights), self._moments(fit)
+        profits, length = {}, self._length(fit.weights)
+        for mood in range(len(errors)):
+            shared = self._inputs @ (rows * variances[mood, owners]).T
+            explained = (shared * np.linalg.solve(fit.curvature, shared.T).T).sum(1)
+            spread = abs(self._inputs**2 @ variances[mood, mood] - explained)
+            gains = (self._inputs @ errors[mood]) ** 2 / (2 * spread + 1) * BITS_PER_NAT
+            for feature, gain in zip([*range(len(self._features)), None], gains.tolist(), strict=True):
+                more = (*fit.weights, _Weight(feature, mood))
+                if gain > _WEIGHT_BITS and more[-1] not in fit.weights and self._fits_a_table(more, fit.moods):
+                    profits[more[-1]] = gain - (self._length(more) - length)
+        return sorted(profits, key=lambda weight: -profits[weight])[:_TRIED]
+
+    def _removals(self, fit: _Fit) -> Iterator[tuple[tuple[_Weight, ...], np.ndarray]]:
+        """Without each of the weights that do least for their length, by Wald's test. The others make up for it."""
+        covariance = np.linalg.inv(fit.curvature)
+        fewer = [fit.weights[:i] + fit.weights[i + 1 :] for i in range(len(fit.weights))]
+        costs = fit.values**2 / (2 * covariance.diagonal()) * BITS_PER_NAT + list(map(self._length, fewer))
+        for i in np.argsort(costs)[: _TRIED * (len(fit.weights) > 1)]:
+            yield fewer[i], np.delete(fit.values - covariance[i] * fit.values[i] / covariance[i, i], i)
+
+    def _improved(self, fit: _Fit) -> _Fit:
+        """Drop or add one weight at a time, for as long as that makes the whole cheaper."""
+        while True:
+            additions = (((*fit.weights, weight), np.append(fit.values, 0)) for weight in self._additions(fit))
+            changes = itertools.chain(self._removals(fit), additions)
+            trials = (self._fitted(fit.moods, *change, fit.rates, _TRIAL_PASSES) for change in changes)
+            better = next((trial for trial in trials if self._cost(trial) < self._cost(fit)), None)
+            if better is None:
+                return self._fitted(fit.moods, fit.weights, fit.values, fit.rates, _LAST_PASSES if fit.moods else 1)
+            fit = better
+
+    def _with_mood(self, fit: _Fit, mood: Mood) -> _Fit:
+        """A further mood starts by scaling every plain weight, and by moving the constant."""
+        # A running mean or an age may only be standing in for the mood, so the mood starts without them.
+        kept = [i for i, w in enumerate(fit.weights) if w.feature is None or not self._features[w.feature].is_slow]
+        weights, values, rng = [fit.weights[i] for i in kept], fit.values[kept], self._job.rng
+        is_plain = np.array([not weight.mood for weight in weights])
+        shifts = np.where([w.feature is None for w in weights], rng.normal(), values * rng.uniform(-1, 1)) * is_plain
+        weights += [weight._replace(mood=len(fit.moods) + 1) for weight in weights if not weight.mood]
+        values = np.concatenate([values - shifts / 2, shifts[is_plain] / (mood.size - 1)])
+        rate = math.exp(-rng.uniform(*np.log(_FIRST_DURATIONS)))
+        return self._fitted((*fit.moods, mood), weights, values, [*fit.rates, rate], _FIRST_PASSES)
+
+    def programs(self, moods: Sequence[Mood], host: Model) -> Iterator[Model]:
+        """`host` with a graded rule for the observation: without a mood, and then with one more at a time."""
+        fit = self._improved(self._fitted((), [_Weight(None)], np.zeros(1), [], _TRIAL_PASSES))
+        yield self._program(fit, host)
+        for mood in moods:
+            fit = self._improved(self._with_mood(fit, mood))
+            yield self._program(fit, host)
+
+    def _program(self, fit: _Fit, host: Model) -> Model:
+        history = self._job.history
+        moods = [
+            hidden(f"mood {i}", (False, True) if m.size == 2 else tuple(range(m.size))) for i, m in enumerate(fit.moods)
+        ]
+        states, init = [*host.states, *moods], dict(host.init)
+        rules = {
+            **host.rules,
+            **{v.name: m.rule(v, rate) for v, m, rate in zip(moods, fit.moods, fit.rates, strict=True)},
+        }
+        terms: list[Term] = []
+        for (number, mood), weight in zip(fit.weights, _rounded(fit.values, fit.curvature), strict=True):
+            factors: list[Expr] = [Ref(moods[mood - 1].name)] if mood else []
+            if number is not None:
+                factors.append(self._features[number].expr)
+                for variable, rule, _ in self._features[number].helpers:
+                    states.append(variable)
+                    rules[variable.name], init[variable.name] = rule, Const(variable.values[0])
+            if weight:
+                terms.append((weight, Binary("*", *factors) if len(factors) == 2 else next(iter(factors), None)))
+        coin, values = Unary("logistic", weighted_sum(terms or [(0, None)])), self._observation.values
+        is_boolean = self._observation.kind == "Boolean"
+        rules[self._observation.name] = coin if is_boolean else If(coin, Const(values[1]), Const(values[0]))
+        return assemble(history, states, rules, init)
+
+
+def _rounded(values: np.ndarray, curvature: np.ndarray) -> list[float]:
+    """Each weight with the fewest decimals at which one more would not pay. The later ones make up for the earlier."""
+    values, covariance, found = values.copy(), np.linalg.inv(curvature), [0.0] * len(values)
+    for i in np.argsort(-curvature.diagonal()):
+        options = (round(float(values[i]), decimals) for decimals in itertools.count())
+        found[i] = next(x for x in options if (x - values[i]) ** 2 / (2 * covariance[i, i]) < _WORTH_A_DIGIT)
+        values += covariance[i] * (found[i] - values[i]) / covariance[i, i]
+        covariance = covariance - np.outer(covariance[i], covariance[i]) / covariance[i, i]
+    return found
+
+
+@kernel(nogil=True)
+def _smoothed(likelihoods: np.ndarray, moves: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """For a chain that starts uniform: the posterior [step, mood], the expected counts of its moves, and the likelihood."""
+    steps, count = likelihoods.shape
+    beliefs, ahead, log_likelihood = np.zeros((steps, count)), np.zeros((steps, count)), 0.0
+    for t in range(steps):
+        total = 0.0
+        for j in range(count):
+            for i in range(count):
+                ahead[t, j] += (1 / count if first[t] else beliefs[t - 1, i]) * moves[i, j]
+            total += ahead[t, j] * likelihoods[t, j]
+        log_likelihood += np.log(total)
+        for j in range(count):
+            beliefs[t, j] = ahead[t, j] * likelihoods[t, j] / total
+    flows = np.full((count, count), _RIDGE)
+    for t in range(steps - 1, 0, -1):
+        for j in range(count):
+            ahead[t, j] = beliefs[t, j] / ahead[t, j] if beliefs[t, j] else 0
+        for i in range(0 if first[t] else count):
+            later = 0.0
+            for j in range(count):
+                flow = beliefs[t - 1, i] * moves[i, j] * ahead[t, j]
+                flows[i, j] += flow
+                later += flow
+            beliefs[t - 1, i] = later
+    return beliefs, flows, log_likelihood

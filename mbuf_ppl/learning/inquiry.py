@@ -1,0 +1,153 @@
+"""One search, from its first programs on: a board for the whole log, or one for each group of a wide log's columns."""
+
+import contextlib
+
+import numpy as np
+
+from ..model import History, MbufError, Model
+from ..model.expressions import Binary, Const
+from ..synthesis.rounding import leaf
+from . import proposers
+from .board import Board
+from .coding.paths import encoding_of
+from .polishing.edits import numeric_booleans
+from .polishing.polish import made_possible
+from .polishing.probabilities import rounded
+from .programs import remembering_in_states, seen_reads
+from .scheduling import Scheduler, Task
+from .scoring import Bounds, Candidate, Job, cheapest, is_affordable
+from .survey import FEWEST_TO_TRUST, LARGEST_GROUP, Survey, best_network, surveyed
+from .views import spliced
+
+
+def stateless(history: History) -> Model:
+    """The best program that reads only this step's actions."""
+    nothing = np.zeros((0, len(history)), np.int32)
+    return encoding_of(history, [], nothing, nothing).program()
+
+
+def pure_noise(history: History) -> Model:
+    """The program that draws each observation with its frequency. The history is possible under it."""
+    columns = {o: history.columns[o.name] for o in history.observations}
+    rules = {o.name: leaf(o, np.bincount(column[column >= 0], minlength=o.size)).rule for o, column in columns.items()}
+    return Model(history.actions, (), history.observations, rules)
+
+
+def _adopted(start: Model, history: History) -> Model:
+    """A starting program over the variables of the history. It keeps no utility, which the learner must not see."""
+    for variable in start.actions + start.observations:
+        if variable.name not in history.variables:
+            raise MbufError(f"the starting program has {variable.name}, which is not a column of the history")
+    rules = {**pure_noise(history).rules, **start.rules}
+    rules |= {name: Binary("==", rules[name], Const(1)) for name in numeric_booleans(start)}
+    return Model(history.actions, start.states, history.observations, rules, start.init)
+
+
+class Inquiry:
+    def __init__(self, history: History, seed: int, bounds: Bounds, for_binding: bool, hurried: bool) -> None:
+        self.history, self.bounds = history, bounds
+        self._seed, self._for_binding, self._hurried = seed, for_binding, hurried
+        self._job = Job(history, seed, Bounds(most_bits=bounds.most_bits))
+        self._noise = self._job.score(pure_noise(history))
+        self._entries: list[Candidate] = []
+        self._survey: Survey | None = None
+        self._schedulers: list[Scheduler] = []
+        self._spliced: tuple[list[Candidate], Model] | None = None
+
+    @property
+    def is_sure_to_search(self) -> bool:
+        return len(self.history.observations) < FEWEST_TO_TRUST
+
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.history.observations) <= LARGEST_GROUP
+
+    @property
+    def board(self) -> Board | None:
+        """That of the whole log, if it is searched whole."""
+        return self._schedulers[0].board if self._is_whole and self._schedulers else None
+
+    @property
+    def tasks(self) -> int:
+        return sum(scheduler.board.tasks for scheduler in self._schedulers)
+
+    @property
+    def is_settled(self) -> bool:
+        return all(scheduler.board.is_settled for scheduler in self._schedulers)
+
+    def open(self, start: Model | None) -> None:
+        """Enter the programs that take no search, and set up a board for whatever they leave to explain."""
+        if start is not None and (possible := made_possible(self._job, _adopted(start, self.history))):
+            self._entries.append(self._job.score(possible))
+        given = list(self._entries)
+        survey = self._survey = surveyed(Job(self.history, self._seed, self.bounds))
+        self._entries += self._forms(self._job, survey.network)
+        for number, view in enumerate(survey.views):
+            job = self._job if self._is_whole else Job(view.history, self._seed)
+            starts = self._entries if self._is_whole else self._forms(job, best_network(job))
+            starts = [entry for entry in starts if entry.program.length_bits <= self.bounds.most_bits]
+            board = Board(job.history, self._plain(job), starts, self._hurried or not self._is_whole)
+            board.unpolished = [entry for entry in given if entry in board.pool and entry.program.states]
+            kinds = proposers.OF_STATES + (
+                proposers.OF_THE_LAST_ROW if self._is_whole and not self._for_binding else ()
+            )
+            self._schedulers.append(Scheduler(board, [kind() for kind in kinds], (self._seed, number)))
+
+    def _forms(self, job: Job, network: Candidate) -> list[Candidate]:
+        """A network as it is, and with its memory in states. A binding needs the second; a wide log, the first."""
+        as_states = Candidate(remembering_in_states(job.history, network.program), network.log_likelihood)
+        if self._for_binding or job is not self._job:
+            return [as_states] if is_affordable(as_states.program) or not self._is_whole else []
+        has_few_columns = len(job.history.observations) < FEWEST_TO_TRUST
+        return [network, as_states] if has_few_columns and is_affordable(as_states.program) else [network]
+
+    def _plain(self, job: Job) -> Candidate:
+        """The best program without memory that is short enough."""
+        options = [job.score(pure_noise(job.history))]
+        if program := made_possible(job, stateless(job.history)):
+            options.append(rounded(job, program))
+        return self._short_enough(options)[0]
+
+    def _short_enough(self, candidates: list[Candidate]) -> list[Candidate]:
+        most = self.bounds.most_bits
+        found = sorted((c for c in candidates if c.program.length_bits <= most), key=lambda candidate: candidate.cost)
+        if not found:
+            noise = self._noise.program.length_bits
+            raise MbufError(f"no program of at most {most} bits was found; one of pure noise takes {noise}")
+        return found
+
+    def next_round(self, count: int) -> list[tuple[Scheduler, Task]]:
+        """Each task goes to the unsettled board that has had the fewest."""
+        waiting, planned = [s for s in self._schedulers if not s.board.is_settled], []
+        for _ in range(count):
+            scheduler = min(waiting, key=lambda s: s.board.tasks)
+            planned.append((scheduler, scheduler.next_task()))
+        return planned
+
+    def _of_the_groups(self) -> Model:
+        assert self._survey is not None
+        survey, champions = self._survey, [scheduler.board.champion for scheduler in self._schedulers]
+        if self._spliced is None or self._spliced[0] != champions:
+            parts = zip(survey.views, (champion.program for champion in champions), strict=False)
+            self._spliced = champions, spliced(self.history, parts, survey.known, survey.network.program.rules)
+        return self._spliced[1]
+
+    def leader(self) -> tuple[Model, float]:
+        """The best program so far, and its cost. For a log in groups, the cost is added up from theirs."""
+        if self.board or not self._schedulers or self._survey is None:
+            best = self.board.champion if self.board else cheapest([self._noise, *self._entries])
+            return best.program, best.cost
+        gained = sum(scheduler.board.gain for scheduler in self._schedulers)
+        return self._of_the_groups(), self._survey.network.cost - gained
+
+    def ranking(self) -> list[Candidate]:
+        """Every program that is worth reporting, from the best."""
+        if self.board:
+            return self.board.contest
+        found = [self._noise, *self._entries]
+        if self._schedulers:
+            with contextlib.suppress(MbufError):
+                program = self._of_the_groups()
+                needs_states = self._for_binding and seen_reads(program)
+                found.append(self._job.score(remembering_in_states(self.history, program) if needs_states else program))
+        return self._short_enough(found)

@@ -1,0 +1,139 @@
+"""Structural EM: soften a program, give it new variables to use, and let the data reshape every rule at once."""
+
+import math
+
+import numpy as np
+
+from ...model import Model
+from ...model.factors import digits_of
+from ...synthesis.parents import choose_parents
+from ..coding.paths import Encoding, encoding_of
+from ..scoring import Job
+from .machine import Machine, Wiring, joint_size
+
+MOST_FLAT_STATES = 256
+_MOST_ENTRIES = 2**16
+
+
+def affordable(job: Job, wiring: Wiring, states: int) -> bool:
+    """Whether a dense machine of this size can be fitted in a second or two."""
+    return joint_size(job.history, wiring.movers) * states**2 <= _MOST_ENTRIES and states <= MOST_FLAT_STATES // 2
+
+
+def flattened(job: Job, program: Model, wiring: Wiring, softness: float) -> Machine:
+    """The program as a flat machine, with each rule wrong a share `softness` of the time."""
+    sizes, history = [state.size for state in program.states], job.history
+    digits = dict(zip(program.state_names, digits_of(np.arange(math.prod(sizes)), sizes), strict=True))
+
+    def chances(name: str, actions: tuple[str, ...], own: np.ndarray) -> np.ndarray:
+        """P(name = own) on the axes [actions, old state or value, new state]."""
+        factor, radices = program.factors[name], [history.variables[a].size for a in actions]
+        acted = dict(zip(actions, digits_of(np.arange(math.prod(radices)), radices), strict=True))
+        rows = np.zeros((math.prod(radices), 1, 1), int)
+        for parent, stride in zip(factor.parents, factor.strides, strict=True):
+            if parent.name in digits:
+                rows = rows + stride * (digits[parent.name][:, None] if parent.lag else digits[parent.name])
+            elif parent.name in acted:
+                rows = rows + stride * acted[parent.name][:, None, None]
+        return (1 - softness) * factor.dense[rows, own] + softness / factor.variable.size
+
+    count = math.prod(sizes)
+    moves = np.ones((joint_size(history, wiring.movers), count, count))
+    for name in program.state_names:
+        moves *= chances(name, wiring.movers, digits[name])
+    senses = []
+    for name, context in wiring.contexts.items():
+        size = history.variables[name].size
+        table = chances(name, context, np.arange(size)[:, None])[:, :size]
+        senses.append(np.broadcast_to(table, (len(table), size, count)).reshape(-1, count))
+    return Machine(wiring.groups(history), moves, np.vstack([*senses, np.ones(count)]), np.zeros(count))
+
+
+def split(job: Job, machine: Machine, copies: int) -> Machine:
+    """Each state as several, which differ at random. The copy is the last digit of a new state's number."""
+    inputs, size, _ = machine.moves.shape
+    stay = job.pick([0.0, 0.0, 3.0]) * np.eye(copies)[None, None, :, None, :]
+    own = job.rng.exponential(size=(inputs, size, copies, 1, copies)) ** 2 + stay * copies
+    moves = machine.moves[:, :, None, :, None] * own * job.rng.uniform(0.5, 1.5, (1, 1, copies, size, 1))
+    senses = machine.senses.repeat(copies, 1) * job.rng.uniform(0.2, 1.8, (len(machine.senses), size * copies))
+    moves = moves.reshape(inputs, size * copies, -1)
+    return Machine(machine.groups, moves / moves.sum(2, keepdims=True), senses, np.zeros(size * copies))
+
+
+class _Factored:
+    """Smooths a flat machine's counts towards a network in which each variable has few parents."""
+
+    def __init__(self, job: Job, wiring: Wiring, sizes: list[int]) -> None:
+        self.job, self.sizes, self.count = job, sizes, math.prod(sizes)
+        self.digits = digits_of(np.arange(self.count), sizes)
+        self.member = [np.eye(size)[digit] for size, digit in zip(sizes, self.digits, strict=True)]
+        readers = [wiring.movers] * len(sizes) + list(wiring.contexts.values())
+        self.radices = [[job.history.variables[a].size for a in actions] + sizes for actions in readers]
+        self.columns = [digits_of(np.arange(math.prod(radices)), radices) for radices in self.radices]
+        self.values = sizes + [job.history.variables[name].size for name in wiring.contexts]
+        self.cells = [np.zeros(columns.shape[1], int) for columns in self.columns]
+
+    def _tables(self, counts: Machine) -> list[np.ndarray]:
+        tables, offset = [counts.moves.reshape(-1, self.count) @ member for member in self.member], 0
+        for columns, size in list(zip(self.columns, self.values, strict=True))[len(self.sizes) :]:
+            rows = columns.shape[1] // self.count * size
+            tables.append(
+                counts.senses[offset : offset + rows].reshape(-1, size, self.count).swapaxes(1, 2).reshape(-1, size)
+            )
+            offset += rows
+        return tables
+
+    def choose(self, counts: Machine, weight: float) -> None:
+        """Pick each variable's parents, as if the counts were `weight` times as many."""
+        for rule, table in enumerate(self._tables(counts)):
+            weights = (table * weight + self.job.rng.random(table.shape)).astype(int)
+            row, value = weights.nonzero()
+            radices, columns = np.array(self.radices[rule]), self.columns[rule]
+            chosen = choose_parents(
+                columns[:, row], radices, np.full(len(radices), 5), value, table.shape[1], weights[row, value]
+            )
+            self.cells[rule] = (
+                np.ravel_multi_index(tuple(columns[chosen]), radices[chosen]) if len(chosen) else 0 * columns[0]
+            )
+
+    def smoothed(self, counts: Machine, pull: float) -> Machine:
+        """Each row of each table is its own counts, plus `pull` counts spread as in the rows with the same parents."""
+        chances = []
+        for table, cells in zip(self._tables(counts), self.cells, strict=True):
+            pooled = np.column_stack([np.bincount(cells, column) for column in table.T])[cells] + 0.05
+            blend = table + pull * pooled / pooled.sum(1, keepdims=True)
+            chances.append(blend / blend.sum(1, keepdims=True))
+        moves = np.ones((len(chances[0]), self.count))
+        for chance, digit in zip(chances, self.digits, strict=False):
+            moves *= chance[:, digit]
+        senses = [
+            c.reshape(-1, self.count, c.shape[1]).swapaxes(1, 2).reshape(-1, self.count)
+            for c in chances[len(self.sizes) :]
+        ]
+        return Machine(
+            counts.groups, moves.reshape(counts.moves.shape), np.vstack([*senses, np.ones(self.count)]), counts.starts
+        )
+
+
+def reshaped(job: Job, program: Model, wiring: Wiring, added: list[int]) -> Encoding:
+    """A path from the softened program with new variables of the sizes `added`, after some steps of EM."""
+    steps, updates = wiring.steps(job.history), 70
+    machine = flattened(job, program, wiring, job.pick([0.02, 0.05, 0.15]))
+    for size in added:
+        machine = split(job, machine, size)
+    domains = [state.values for state in program.states] + [(False, True) if n == 2 else tuple(range(n)) for n in added]
+    network, total = _Factored(job, wiring, [len(values) for values in domains]), len(steps.moves)
+    batch, counts, rows = min(total, 1500), None, machine.moves.shape[0] * machine.size
+    for update in range(updates):
+        job.spend()
+        start, progress = int(job.rng.integers(total - batch + 1)), update / updates
+        fresh = machine.beliefs(steps.part(start, start + batch))[0]
+        counts = fresh if counts is None else counts.blended(fresh, 0.6 if progress < 0.8 else 0.85, 1)
+        if update % 5 == 0:
+            network.choose(counts, 3 - 2.5 * progress)
+        machine = network.smoothed(counts, batch / rows * 0.002 * 5000**progress)
+    network.choose(machine.beliefs(steps)[0], 0.5)
+    for _ in range(3):
+        machine = network.smoothed(machine.beliefs(steps)[0], 1e6)
+    before, after = machine.sample(steps, job.rng)
+    return encoding_of(job.history, domains, network.digits[:, before], network.digits[:, after])

@@ -1,0 +1,293 @@
+"""A flat input-output hidden Markov model, fitted by Baum-Welch. It guides the search, and is never its result.
+
+The passes are in single precision and skip states of negligible belief, so their likelihoods are approximate.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inference.engine import SCALED, pick
+from ...kernels import kernel
+from ...model import History, Variable
+from ..coding.paths import distinct_rows
+from ..scoring import Job
+
+_NEGLIGIBLE = 1e-5
+_FLOOR = 1e-7
+_SOFTENING = 1.0
+
+
+class Steps(NamedTuple):
+    """At step t the transition matrix is `moves[t]`, and observation j selects the emission row `senses[t, j]`."""
+
+    moves: np.ndarray
+    senses: np.ndarray
+    first: np.ndarray
+
+    def part(self, start: int, stop: int) -> "Steps":
+        return Steps(self.moves[start:stop], self.senses[start:stop], self.first[start:stop])
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Which actions a machine's transitions may read, and which each modelled observation may."""
+
+    movers: tuple[str, ...]
+    contexts: dict[str, tuple[str, ...]]
+
+    def groups(self, history: History) -> np.ndarray:
+        """For each emission row, the number of its observation and context. The last row is for a missing value."""
+        shapes = [(joint_size(history, names), history.variables[o].size) for o, names in self.contexts.items()]
+        sizes = [size for contexts, size in shapes for _ in range(contexts)]
+        return np.arange(len(sizes) + 1).repeat([*sizes, 1])
+
+    def steps(self, history: History) -> Steps:
+        senses, offset = np.empty((len(history), len(self.contexts)), np.int32), 0
+        missing = len(self.groups(history)) - 1
+        for j, (name, context) in enumerate(self.contexts.items()):
+            column, size = history.columns[name], history.variables[name].size
+            senses[:, j] = np.where(column < 0, missing, offset + joint_column(history, context) * size + column)
+            offset += joint_size(history, context) * size
+        return Steps(joint_column(history, self.movers), senses, history.first_steps)
+
+
+def joint_size(history: History, names: Sequence[str]) -> int:
+    return math.prod(history.variables[name].size for name in names)
+
+
+def joint_numbers(history: History, variables: Sequence[Variable]) -> np.ndarray:
+    """Each step's number among the joint values of some columns that occur, however many could."""
+    return distinct_rows(np.array([history.columns[v.name] for v in variables], np.int32).reshape(-1, len(history)))[1]
+
+
+def joint_column(history: History, names: Sequence[str]) -> np.ndarray:
+    numbers = np.zeros(len(history), np.int32)
+    for name in names:
+        numbers = numbers * np.int32(history.variables[name].size) + history.columns[name]
+    return numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Machine:
+    """Weights, which are expected counts once fitted: `moves` [input, from, to], `senses` [row, state], `starts`."""
+
+    groups: np.ndarray
+    moves: np.ndarray
+    senses: np.ndarray
+    starts: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.starts)
+
+    def group_totals(self, senses: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(senses, np.flatnonzero(np.diff(self.groups, prepend=-1)), axis=0)
+
+    def probabilities(self, smoothing: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        moves, senses, starts = (
+            self.moves + (smoothing / self.size + 1e-12),
+            self.senses + (smoothing + 1e-9),
+            self.starts,
+        )
+        tables = moves / moves.sum(2, keepdims=True), senses / self.group_totals(senses)[self.groups]
+        start = (starts + 1 / self.size) / (starts.sum() + 1)
+        return *(np.maximum(table, _FLOOR).astype(np.float32) for table in tables), start.astype(np.float32)  # type: ignore[return-value]
+
+    def beliefs(self, steps: Steps, smoothing: float = 0.0) -> tuple["Machine", float, np.ndarray, np.ndarray]:
+        """One E step: the expected counts, the log-likelihood, and the forward and backward messages [step, state]."""
+        tables = self.probabilities(smoothing)
+        forward, backward = (np.empty((len(steps.moves) + 1, self.size), np.float32) for _ in range(2))
+        log_likelihood = _forward(*tables, *steps, forward)
+        flows, senses, starts = (np.zeros(table.shape, np.float32) for table in tables)
+        _backward(*tables, *steps, forward, backward, flows, senses, starts)
+        counts = Machine(self.groups, (flows * tables[0]).astype(float), senses.astype(float), starts.astype(float))
+        return counts, log_likelihood, forward[1:], backward[1:]
+
+    def log_likelihood(self, steps: Steps, smoothing: float = 0.0) -> float:
+        return _forward(*self.probabilities(smoothing), *steps, np.empty((len(steps.moves) + 1, self.size), np.float32))
+
+    def sample(self, steps: Steps, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A path from the posterior: the state before and after each step."""
+        tables, forward = self.probabilities(), np.empty((len(steps.moves) + 1, self.size), np.float32)
+        _forward(*tables, *steps, forward)
+        return _sample(tables[0], tables[2], steps.moves, steps.first, forward, rng.random((len(steps.moves), 2)))
+
+    def blended(self, other: "Machine", keep: float, add: float) -> "Machine":
+        tables = {
+            name: keep * getattr(self, name) + add * getattr(other, name) for name in ("moves", "senses", "starts")
+        }
+        return replace(self, **tables)
+
+
+def random_machine(
+    wiring: Wiring, history: History, size: int, rng: np.random.Generator, sharpness: float = 1.0
+) -> Machine:
+    groups = wiring.groups(history)
+    moves = rng.exponential(size=(joint_size(history, wiring.movers), size, size)) ** (2 * sharpness)
+    return Machine(
+        groups, moves / moves.sum(2, keepdims=True), rng.exponential(size=(len(groups), size)), np.zeros(size)
+    )
+
+
+def banded_machine(wiring: Wiring, history: History, size: int, rng: np.random.Generator) -> Machine:
+    """States on a ring, each input moving only a short way round. Such a start can learn to count to long durations."""
+    groups, inputs = wiring.groups(history), joint_size(history, wiring.movers)
+    reach = rng.uniform(0.7, 1.3, (inputs, 4)) * [rng.choice([0.01, 0.01, 0.5]), 1, 1, rng.choice([0.01, 0.01, 0.3])]
+    rolls = np.array([np.roll(np.eye(size), shift, 1) for shift in range(-1, 3)])
+    moves = np.tensordot(reach, rolls, 1) * rng.uniform(0.9, 1.1, (inputs, size, size))
+    phases = 2 * np.pi * (np.arange(size) / size + rng.random((len(groups), 1)))
+    return Machine(groups, 100 * moves, 1.2 + np.cos(phases), np.zeros(size))
+
+
+def machine_of_path(history: History, wiring: Wiring, before: np.ndarray, after: np.ndarray) -> Machine:
+    """The counts of a path, softened so that EM can leave it."""
+    steps, groups, size = wiring.steps(history), wiring.groups(history), int(max(before.max(), after.max())) + 1
+    moves = np.full((joint_size(history, wiring.movers), size, size), _SOFTENING / size)
+    senses = np.full((len(groups), size), _SOFTENING / len(groups))
+    np.add.at(moves, (steps.moves, before, after), 1)
+    np.add.at(senses, (steps.senses, after[:, None]), 1)
+    return Machine(groups, moves, senses, np.bincount(before[history.starts], minlength=size) * 1.0)
+
+
+def trained(job: Job, machine: Machine, steps: Steps, batch: int, passes: float) -> Machine:
+    """Stepwise EM on stretches of `batch` steps, which leaves the flat start far sooner than whole passes do."""
+    total = len(steps.moves)
+    batch = min(batch, total)
+    updates = max(int(passes * total / batch), 1)
+    for update in range(updates):
+        job.spend()
+        start = int(job.rng.integers(total - batch + 1))
+        counts = machine.beliefs(steps.part(start, start + batch), smoothing=0.02)[0]
+        machine = machine.blended(counts, 0.5 if update < 0.8 * updates else 0.8, 1)
+    return machine
+
+
+def converged(job: Job, machine: Machine, steps: Steps, most: int, gain: float = 2.0) -> tuple[Machine, float]:
+    """Whole passes, until one gains less than `gain` nats."""
+    before = -math.inf
+    for _ in range(most):
+        job.spend()
+        machine, after = machine.beliefs(steps, smoothing=1e-3)[:2]
+        if after < before + gain:
+            break
+        before = after
+    return machine, after
+
+
+_FAST = {"reassoc", "contract", "nsz", "arcp", "nnan", "ninf"}
+
+
+@kernel(nogil=True, fastmath=_FAST)
+def _forward(
+    moves: np.ndarray,
+    senses: np.ndarray,
+    start: np.ndarray,
+    inputs: np.ndarray,
+    rows: np.ndarray,
+    first: np.ndarray,
+    forward: np.ndarray,
+) -> float:
+    size, total = len(start), 0.0
+    new = np.empty(size, np.float32)
+    for s in range(size):
+        forward[0, s] = 1 / size
+    for t in range(len(inputs)):
+        matrix = inputs[t]
+        for s in range(size):
+            new[s] = 0
+        for i in range(size):
+            weight = start[i] if first[t] else forward[t, i]
+            if weight > _NEGLIGIBLE:
+                for s in range(size):
+                    new[s] += weight * moves[matrix, i, s]
+        gain = 1.0
+        for j in range(rows.shape[1]):
+            row, mass = rows[t, j], np.float32(0)
+            for s in range(size):
+                new[s] *= senses[row, s]
+                mass += new[s]
+            gain *= float(mass)
+            scale = np.float32(1) / mass
+            for s in range(size):
+                new[s] = max(new[s] * scale, np.float32(1e-20))
+        total += np.log(gain + 1e-300)
+        for s in range(size):
+            forward[t + 1, s] = new[s]
+    return total
+
+
+@kernel(nogil=True, fastmath=_FAST)
+def _backward(
+    moves: np.ndarray,
+    senses: np.ndarray,
+    start: np.ndarray,
+    inputs: np.ndarray,
+    rows: np.ndarray,
+    first: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    flows: np.ndarray,
+    visits: np.ndarray,
+    starts: np.ndarray,
+) -> None:
+    """`flows` must still be multiplied by the transition probabilities."""
+    size = len(start)
+    ahead = np.empty(size, np.float32)
+    for t in range(len(inputs) - 1, -1, -1):
+        if t + 1 == len(inputs) or first[t + 1]:
+            for s in range(size):
+                backward[t + 1, s] = 1
+        for s in range(size):
+            ahead[s] = backward[t + 1, s]
+        for j in range(rows.shape[1]):
+            row, mass = rows[t, j], np.float32(0)
+            for s in range(size):
+                visits[row, s] += forward[t + 1, s] * backward[t + 1, s]
+                ahead[s] *= senses[row, s]
+                mass += ahead[s]
+            scale = np.float32(1) / mass
+            for s in range(size):
+                ahead[s] = max(ahead[s] * scale, np.float32(1e-20))
+        matrix, mass = inputs[t], np.float32(0)
+        for i in range(size):
+            weight, value = start[i] if first[t] else forward[t, i], np.float32(0)
+            if weight > _NEGLIGIBLE:
+                for s in range(size):
+                    value += moves[matrix, i, s] * ahead[s]
+            backward[t, i] = value
+            mass += weight * value
+        scale = np.float32(1) / mass
+        for i in range(size):
+            weight = (start[i] if first[t] else forward[t, i]) * scale
+            if weight * backward[t, i] > 1e-5:
+                for s in range(size):
+                    flows[matrix, i, s] += weight * ahead[s]
+                starts[i] += first[t] * weight * backward[t, i]
+            backward[t, i] *= scale
+
+
+@kernel(nogil=True)
+def _sample(
+    moves: np.ndarray,
+    start: np.ndarray,
+    inputs: np.ndarray,
+    first: np.ndarray,
+    forward: np.ndarray,
+    uniforms: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    before, after = np.empty(len(inputs), np.int64), np.empty(len(inputs), np.int64)
+    weights, state = np.empty(len(start)), -1
+    for t in range(len(inputs) - 1, -1, -1):
+        if state < 0:
+            for i in range(len(start)):
+                weights[i] = forward[t + 1, i]
+            state = pick(weights, SCALED, uniforms[t, 0])
+        for i in range(len(start)):
+            weights[i] = (start[i] if first[t] else forward[t, i]) * moves[inputs[t], i, state]
+        before[t], after[t] = pick(weights, SCALED, uniforms[t, 1]), state
+        state = -1 if first[t] else before[t]
+    return before, after

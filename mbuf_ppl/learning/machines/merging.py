@@ -1,0 +1,123 @@
+"""Shrinking a flat machine to the states that it needs."""
+
+import numpy as np
+
+from ...kernels import kernel
+from ..scoring import Job
+from .machine import Machine, Steps, converged
+
+_NATS_PER_ENTRY = 2.0
+_PROBE_STEPS = 6000
+_MOST_ROUNDS = 24
+
+
+def penalised(machine: Machine, log_likelihood: float) -> float:
+    """The log-likelihood less a charge for each probability that is in use."""
+    used = machine.moves > 0.5, machine.senses > 0.5
+    rows = used[0].any(2).sum(), (machine.group_totals(used[1].astype(int)) > 0).sum()
+    return log_likelihood - _NATS_PER_ENTRY * (used[0].sum() + used[1].sum() - 0.5 * sum(rows))
+
+
+def _lumped(machine: Machine, labels: np.ndarray) -> Machine:
+    """With the states of one label made one, and those labelled -1 dropped."""
+    member = (labels[:, None] == np.unique(labels[labels >= 0])).astype(float)
+    return Machine(machine.groups, member.T @ machine.moves @ member, machine.senses @ member, machine.starts @ member)
+
+
+def _losses(machine: Machine, steps: Steps) -> np.ndarray:
+    """For each pair of states, an estimate of the nats that merging them would lose.
+
+    Two states can merge if they have the same past, or the same future and emissions that do not conflict.
+    """
+    probe = steps.part(0, _PROBE_STEPS)
+    _, _, forward, _ = machine.beliefs(probe)
+    moves, senses, _ = machine.probabilities(0.01)
+    shown = senses[probe.senses].prod(1)
+    ahead = _futures(moves, shown, probe.moves, probe.first)
+    usage = machine.moves.sum((0, 1)) + 1e-9
+    scale = len(steps.moves) / len(probe.moves)
+    by_past = _pair_losses(forward / np.maximum(shown, 1e-30), ahead * shown, usage) * scale
+    by_future = _pair_losses(forward, ahead, usage) * scale
+
+    def spelling(counts: np.ndarray) -> np.ndarray:
+        totals = machine.group_totals(counts)
+        return (totals * np.log(totals + 1e-300)).sum(0) - (counts * np.log(counts + 1e-300)).sum(0)
+
+    apart = spelling(machine.senses)
+    conflict = (
+        np.array([spelling(machine.senses + column[:, None]) for column in machine.senses.T]) - apart - apart[:, None]
+    )
+    return np.minimum(by_past, by_future + conflict)
+
+
+def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]:
+    """Merge the cheapest pairs, refit, and go on while the penalised likelihood holds up."""
+    machine, log_likelihood = converged(job, machine, steps, 4)
+    best, caution = (machine, log_likelihood), 1.0
+    for _ in range(_MOST_ROUNDS):
+        if machine.size == 1 or (machine.moves > 0.5).sum() > 0.3 * len(steps.moves):
+            break
+        losses = _losses(machine, steps) + np.tril(np.full((machine.size, machine.size), np.inf))
+        usage = machine.moves.sum((0, 1))
+        labels = np.where(usage >= min(0.5, usage.max()), np.arange(machine.size), -1)
+        allowed = caution * (log_likelihood - penalised(machine, log_likelihood)) / machine.size
+        touched, merges = labels < 0, 0
+        for flat in np.argsort(losses, axis=None):
+            i, j = divmod(int(flat), machine.size)
+            if (touched.any() and losses[i, j] > allowed) or merges > caution * machine.size / 3:
+                break
+            if not touched[i] and not touched[j]:
+                labels[j], touched[[i, j]], merges = i, True, merges + 1
+        trial = converged(job, _lumped(machine, labels), steps, 2 + 60 // machine.size, gain=1.5)
+        if penalised(*trial) < penalised(*best) - 25 and merges > 1:
+            caution /= 3
+            continue
+        caution = min(1.0, caution * 1.5)
+        machine, log_likelihood = trial
+        if penalised(*trial) > penalised(*best) - 5:
+            best = trial
+        elif penalised(*trial) < penalised(*best) - 60:
+            break
+    return best
+
+
+@kernel(nogil=True, fastmath=True)
+def _futures(moves: np.ndarray, shown: np.ndarray, inputs: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """The backward messages for every state, also those that the fit's own pass skips."""
+    ahead, weighted = np.ones(shown.shape, np.float32), np.empty(shown.shape[1], np.float32)
+    for t in range(len(inputs) - 1, 0, -1):
+        total = np.float32(1e-30)
+        for s in range(len(weighted)):
+            weighted[s] = ahead[t, s] * shown[t, s]
+            total += weighted[s]
+        for s in range(len(weighted)):
+            weighted[s] = max(weighted[s] / total, np.float32(1e-20))
+        matrix = inputs[t]
+        for i in range(0 if first[t] else len(weighted)):
+            value = np.float32(0)
+            for s in range(len(weighted)):
+                value += moves[matrix, i, s] * weighted[s]
+            ahead[t - 1, i] = value
+    return ahead
+
+
+@kernel(nogil=True)
+def _pair_losses(past: np.ndarray, future: np.ndarray, usage: np.ndarray) -> np.ndarray:
+    """The loss if, at one step at a time, two states pooled their past and averaged their future."""
+    size = len(usage)
+    losses = np.zeros((size, size))
+    for t in range(len(past)):
+        total = 1e-300
+        for s in range(size):
+            total += float(past[t, s]) * future[t, s]
+        for i in range(size):
+            own = float(past[t, i]) * future[t, i]
+            for j in range(size if own > 0.02 * total else 0):
+                other = float(past[t, j]) * future[t, j]
+                if j > i or (j < i and other <= 0.02 * total):
+                    mean = (usage[i] * future[t, i] + usage[j] * future[t, j]) / (usage[i] + usage[j])
+                    change = ((float(past[t, i]) + past[t, j]) * mean - own - other) / total
+                    loss = -np.log(max(1 + change, 1e-6))
+                    losses[i, j] += loss
+                    losses[j, i] += loss
+    return losses

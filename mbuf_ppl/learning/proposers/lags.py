@@ -1,0 +1,35 @@
+"""A coin explained by earlier values: delay lines and xor registers, which EM finds slowly or never."""
+
+from functools import partial
+
+import numpy as np
+
+from ..board import Board
+from ..columns.lags import explained, promotions
+from ..polishing.polish import polished_and_crossed
+from ..scheduling import Work
+from ..scoring import MOST_EDGES, Candidate, Job, cheapest, edges
+
+# A wrong start hides the pattern from this search, so it begins afresh this often.
+_AFRESH = 0.3
+_COINS_A_TASK, _TRIES_A_COIN = 3, 2
+
+
+class Lags:
+    def appetite(self, board: Board) -> float:
+        return 2.5 if board.rounds else 4
+
+    def plan(self, board: Board, rng: np.random.Generator) -> Work:
+        return partial(_explain, board.plain if rng.random() < _AFRESH else board.base(rng), board.best)
+
+
+def _explain(base: Candidate, best: Candidate, job: Job) -> None:
+    options, found = promotions(base.program), []
+    for i in job.rng.permutation(len(options))[:_COINS_A_TASK]:
+        for _ in range(_TRIES_A_COIN):
+            job.spend()
+            found += [program for program in explained(job, *options[i]) if edges(program) <= MOST_EDGES]
+    if found:
+        program = cheapest(map(job.score, dict.fromkeys(found))).program
+        if program.rules != base.program.rules:
+            polished_and_crossed(job, program, base, best)

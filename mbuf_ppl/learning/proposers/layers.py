@@ -1,0 +1,33 @@
+"""Counters that the actions move, such as positions and rings, with a mode and noisy states on top of them."""
+
+from functools import partial
+
+import numpy as np
+
+from ..board import Board
+from ..columns.layering import best_layered
+from ..columns.unmasking import unmasked_best
+from ..polishing.polish import polished
+from ..scheduling import Work
+from ..scoring import Candidate, Job
+
+_EAGER = 200
+_TASKS_WORTH = 3
+
+
+class Layers:
+    def __init__(self) -> None:
+        self._has_run = False
+
+    def appetite(self, board: Board) -> float:
+        return _EAGER if board.history.actions and not self._has_run else 0
+
+    def plan(self, board: Board, rng: np.random.Generator) -> Work:
+        self._has_run = True
+        return partial(_layers, board.best)
+
+
+def _layers(best: Candidate, job: Job) -> None:
+    job.allow(_TASKS_WORTH)
+    if found := best_layered(job):
+        polished(job, unmasked_best(job, found).program, best.cost)

@@ -1,0 +1,28 @@
+"""A random walk through the text of a good program."""
+
+from functools import partial
+
+import numpy as np
+
+from ..board import Board
+from ..polishing.polish import mutated, polished
+from ..scheduling import Work
+from ..scoring import Candidate, Job
+
+_TRIALS = 500
+
+
+class Mutating:
+    def appetite(self, board: Board) -> float:
+        if not board.best.program.states:
+            return 0
+        return 1 if board.is_behind() else 2
+
+    def plan(self, board: Board, rng: np.random.Generator) -> Work:
+        return partial(_mutate, board.base(rng), board.best)
+
+
+def _mutate(base: Candidate, best: Candidate, job: Job) -> None:
+    found = mutated(job, base, _TRIALS)
+    if found.cost < base.cost:
+        polished(job, found.program, best.cost)

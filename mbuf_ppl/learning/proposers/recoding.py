@@ -1,0 +1,45 @@
+"""Other variables that say the same as a good program's, but have shorter rules."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..board import Board
+from ..coding.codes import shifted
+from ..coding.paths import sampled_encoding
+from ..coding.recoding import effort_for, fitted_cost, recoded, search_share
+from ..machines.flat import encoded_path
+from ..polishing.polish import polished_and_crossed
+from ..scheduling import Work
+from ..scoring import Candidate, Job
+
+# This often, a program of no more joint states than this forgets its variables and is coded from nothing.
+_AFRESH, _MOST_STATES_AFRESH = 0.25, 64
+# Otherwise one variable is first shifted in time this often: one of the best shifts, at about this rank.
+_SHIFTED, _USUAL_RANK = 0.6, 1.5
+# This often a state may read the new values of others.
+_CHAINED = 0.3
+
+
+class Recoding:
+    def appetite(self, board: Board) -> float:
+        if not board.best.program.states:
+            return 0
+        return 1 if board.is_behind() else 3
+
+    def plan(self, board: Board, rng: np.random.Generator) -> Work:
+        base = board.base(rng)
+        return partial(_recode, base if base.program.states else board.best, board.best)
+
+
+def _recode(base: Candidate, best: Candidate, job: Job) -> None:
+    encoding = replace(sampled_encoding(job, base.program), share=search_share(job))
+    if job.rng.random() < _AFRESH and encoding.path.count <= _MOST_STATES_AFRESH:
+        encoding = encoded_path(job, encoding.path)
+    else:
+        if job.rng.random() < _SHIFTED:
+            ranked = sorted(shifted(encoding), key=lambda option: fitted_cost(job, option))
+            encoding = ranked[min(int(job.rng.exponential(_USUAL_RANK)), len(ranked) - 1)]
+        encoding = recoded(job, encoding, effort_for(encoding.path), chained=job.rng.random() < _CHAINED)
+    polished_and_crossed(job, encoding.tempered().program(), base, best)

@@ -1,0 +1,144 @@
+"""The score of equation (3), and what a task of the search may spend on it."""
+
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..inference.parts import split
+from ..inference.queries import log_likelihood
+from ..inference.revealing import revealed
+from ..model import History, Model
+from ..model.weights import Weights, expressions, weights_of
+
+Item = TypeVar("Item")
+BITS_PER_NAT = 1 / math.log(2)
+# A program is too slow to search with if it has more joint states, or a step of its filter more multiplications.
+MOST_STATES, MOST_EDGES = 2**12, 2**14
+# Work is counted in rough microseconds, and not timed, so that a task does the same on any machine. These were
+# measured: to compile a bit of a program, and to filter one step and one edge.
+_WORK_A_BIT, _WORK_A_STEP, _WORK_AN_EDGE = 5, 0.02, 0.001
+# A cycle of EM smooths three times, each pass as slow as this many filters, and compiles for each probability too.
+_EM_PASSES, _FILTERS_A_PASS, _EM_COMPILATIONS = 3, 4.5, 10
+# A table of this many rows takes twice as long to work out as the smallest.
+_SLOW_ROWS = 100
+# What a usual task may spend on scoring.
+_ALLOWANCE = 8e5
+
+
+def log_posterior(program: Model, history: History) -> float:
+    """log P(h | q) + log 2^-|q|, the quantity that equation (3) maximises."""
+    return log_likelihood(program, history) - program.length_bits * math.log(2)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A program and its log P(h | q)."""
+
+    program: Model
+    log_likelihood: float
+
+    @property
+    def cost(self) -> float:
+        """Minus `log_posterior`, in bits: the length of the program plus that of the history given the program."""
+        return self.program.length_bits - self.log_likelihood * BITS_PER_NAT
+
+
+def cheapest(candidates: Iterable[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.cost)
+
+
+class GiveUp(Exception):
+    """Ends a task that is out of time, out of work, or hopeless. What it found is in `Job.best`."""
+
+
+class Bounds(NamedTuple):
+    """The time at which to stop, and the length of the longest program that counts."""
+
+    deadline: float = math.inf
+    most_bits: float = math.inf
+
+
+class Job:
+    """What one task of the search works with. It remembers the best program that it has scored.
+
+    `allowance` is the work that it may still do. The probabilities of `frozen` variables are not fitted.
+    """
+
+    def __init__(self, history: History, seed: Any, bounds: Bounds = Bounds()) -> None:  # noqa: B008 (it is immutable)
+        self.history, self.rng = history, np.random.default_rng(seed)
+        self.deadline, self.most_bits = bounds
+        self.allowance = math.inf
+        self.best: Candidate | None = None
+        self.frozen: frozenset[str] = frozenset()
+
+    def on(self, history: History) -> "Job":
+        """A job for another history, with the same deadline, source of chance, and allowance over again."""
+        job = Job(history, self.rng, Bounds(self.deadline, self.most_bits))
+        job.allowance = self.allowance
+        return job
+
+    def allow(self, tasks: float) -> None:
+        """From now on it may do the work of this many usual tasks."""
+        self.allowance = tasks * _ALLOWANCE
+
+    def free_weights(self, program: Model) -> Weights:
+        rules = expressions(program)
+        return {key: found for key, found in weights_of(program).items() if rules[key][0] not in self.frozen}
+
+    def spend(self, work: float = 0) -> None:
+        if self.allowance < 0 or time.time() > self.deadline:
+            raise GiveUp
+        self.allowance -= work
+
+    def spend_on_em(self, program: Model, steps: int, probabilities: int) -> None:
+        rows = max(len(factor.pointers) for factor in program.factors.values())
+        compiling = program.length_bits * (_EM_COMPILATIONS + probabilities * (1 + rows / _SLOW_ROWS))
+        self.spend(_EM_PASSES * (_FILTERS_A_PASS * _filtering(program, steps) + compiling))
+
+    def log_likelihood(self, program: Model, history: History) -> float:
+        found = log_likelihood(program, history)
+        # An impossible history is mostly found out at once.
+        self.allowance -= _WORK_A_BIT * program.length_bits + _filtering(program, len(history) * (found > -math.inf))
+        return found
+
+    def score(self, program: Model) -> Candidate:
+        self.spend()
+        return self.score_anyway(program)
+
+    def score_anyway(self, program: Model) -> Candidate:
+        """Even if the time or the allowance has run out."""
+        candidate = Candidate(program, self.log_likelihood(program, self.history))
+        if program.length_bits <= self.most_bits and candidate.cost < (self.best.cost if self.best else math.inf):
+            self.best = candidate
+        return candidate
+
+    def pick(self, items: Iterable[Item]) -> Item:
+        options = list(items)
+        return options[self.rng.integers(len(options))]
+
+
+def _filtering(program: Model, steps: int) -> float:
+    return steps * (_WORK_A_STEP + _WORK_AN_EDGE * edges(program))
+
+
+def joint_states(program: Model) -> int:
+    return math.prod(state.size for state in program.states)
+
+
+@lru_cache(maxsize=16)
+def edges(program: Model) -> float:
+    """Roughly the multiplications in one step of the program's filter."""
+    known = revealed(program, frozenset())
+    return sum(
+        part.size * math.prod(f.branching for f in part.factors if f.variable.name in part.sizes)
+        for part in split(known.rest if known else program, frozenset())
+    )
+
+
+def is_affordable(program: Model) -> bool:
+    return joint_states(program) <= MOST_STATES and edges(program) <= MOST_EDGES
