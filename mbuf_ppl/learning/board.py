@@ -25,8 +25,9 @@ _CHANCE_LEAD, _LEAD = 3, 0.001
 _HURRIED_LEAD, _HURRIED_PATIENCE = 0.007, 3
 # Rounds to wait for a better program: at least, and at most for the sake of its length.
 _PATIENCE, _PATIENCE_FOR_LENGTH = 2, 8
-# Programs up to this length are found at once or not at all. Each further byte earns a round.
-_EASY_BITS = 72
+# Programs up to this length and this many hidden bits are found at once or not at all. Each further hidden bit earns
+# a round, and so does each further stretch of length.
+_EASY_BITS, _EASY_STATES, _BITS_A_ROUND = 72, 3, 8
 # A program that leaves this share of the observations' bits unexplained may hide a parity, which shows no sign until it
 # is found whole. Fewer steps than the second number could not show it.
 _DOUBTFUL_SHARE, _STEPS_FOR_DOUBT = 0.4, 300
@@ -37,6 +38,10 @@ _LONG_BITS, _LARGE_GAIN = 200, 0.1
 # A task starts from the best program, but this often from another that has a fair part of its lead over no states.
 _OTHER_BASE = 0.35
 _FAIR_BITS, _FAIR_SHARE, _FAIR_SHARE_IF_BEHIND = 100, 0.1, 0.5
+# Likelihoods that agree to this many decimals are those of one program, written in two ways.
+_SAME_DECIMALS = 4
+# While doubt remains the search waits for a task for each of this many steps, and at least this many rounds.
+_STEPS_A_TASK, _DOUBTFUL_ROUNDS = 10, 20
 
 
 def is_workable(program: Model) -> bool:
@@ -51,7 +56,9 @@ def _ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
     distinct: dict[tuple[float, int], Candidate] = {}
     for candidate in sorted(candidates, key=lambda candidate: candidate.cost):
         if candidate.cost < math.inf:
-            distinct.setdefault((round(candidate.log_likelihood, 4), candidate.program.length_bits), candidate)
+            distinct.setdefault(
+                (round(candidate.log_likelihood, _SAME_DECIMALS), candidate.program.length_bits), candidate
+            )
     return list(distinct.values())[:_POOL]
 
 
@@ -180,13 +187,13 @@ class Board:
     @property
     def _longest_wait(self) -> int:
         """While doubt remains, only the clock should end a search; but a short log is soon exhausted."""
-        return max(len(self.history) // 10, 20 * ROUND)
+        return max(len(self.history) // _STEPS_A_TASK, _DOUBTFUL_ROUNDS * ROUND)
 
     @property
     def _patience(self) -> int:
         """A long program, a wide one, or one that took long to find earns more rounds."""
         program = self.best.program
         for_the_wait = self._improved_at // ROUND**2
-        for_length = min(max(0, program.length_bits - _EASY_BITS) // 8, _PATIENCE_FOR_LENGTH)
-        for_states = max(0, round(math.log2(joint_states(program))) - 3)
+        for_length = min(max(0, program.length_bits - _EASY_BITS) // _BITS_A_ROUND, _PATIENCE_FOR_LENGTH)
+        for_states = max(0, round(math.log2(joint_states(program))) - _EASY_STATES)
         return _PATIENCE + for_the_wait + for_length + for_states

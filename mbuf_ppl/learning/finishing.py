@@ -21,18 +21,21 @@ from .polishing.probabilities import rounded, tuned
 from .programs import seen_reads
 from .scoring import BITS_PER_NAT, Candidate, GiveUp, Job, edges
 
-WORKING_STEPS = 30_000
-_WINDOWS = 6
+# A longer history is searched on this many steps, in this many stretches.
+WORKING_STEPS, _WINDOWS = 30_000, 6
 _RIVALS_RESCORED = 4
 # An entry of a table that was used fewer times than this suggests that others like it were missed by chance.
 _THIN = 10
+# A rule with more tests than this is a tree of cases.
 _LARGEST_FORMULA = 3
+# The noise allows for at most this many new events in a log as long.
 _MOST_NOVELTIES = 50
+# A program without any loss may cost this share more than the cheapest.
 _PRICE_OF_CERTAINTY, _ROUNDING = 0.2, 1e-6
 # The last program is scored only once, and so may be slower than those of the search.
 _MOST_EDGES_AT_LAST = 2**18
-_RARE_EVENTS = 30
-_DECISIVE_BITS = 12
+# A coin that came up fewer times than this may owe its shape to chance, unless the log decides for it by these bits.
+_RARE_EVENTS, _DECISIVE_BITS = 240, 12
 
 
 def working_set(history: History) -> History:
@@ -107,7 +110,7 @@ def oriented(job: Job, best: Candidate) -> Candidate:
             ):
                 means = (factor.dense @ observation.numbers).reshape(factor.sizes)
                 slope += np.diff(means, axis=factor.parents.index(Ref(name))).mean()
-        if slope < -1e-9 and not program.init:
+        if slope < -_ROUNDING and not program.init:
             other = edited(job.history, program, negated(program, name))
             best = Candidate(other, best.log_likelihood) if other and other.length_bits <= program.length_bits else best
     return best
@@ -124,11 +127,11 @@ def hedged(job: Job, best: Candidate) -> Candidate:
         rule = best.program.rules.get(name)
         if rule is None or best.program.factors[name].dense.all():
             continue
-        for bare, chance in _rare_parts(rule, 8 * _RARE_EVENTS / len(job.history)):
+        for bare, chance in _rare_parts(rule, _RARE_EVENTS / len(job.history)):
             wider = replace(best.program, rules={**best.program.rules, name: with_noise(variable, bare, chance)})
             if (
                 wider.length_bits <= job.most_bits
-                and job.score(wider).log_likelihood > best.log_likelihood - 8 * _RARE_EVENTS
+                and job.score(wider).log_likelihood > best.log_likelihood - _RARE_EVENTS
             ):
                 trial = tuned(job, wider, 2)
                 if (best.log_likelihood - trial.log_likelihood) * BITS_PER_NAT < _DECISIVE_BITS:
@@ -175,7 +178,7 @@ def with_room_for_the_unseen(job: Job, best: Candidate) -> Candidate:
 
 
 def _shown_by(program: Model, sensor: str) -> str:
-    """The state that a sensor copies, or else itself. Noise on that state has the same effect, and leaves it revealed."""
+    """The state that a sensor copies, or else itself. Noise there has the same effect, and leaves it revealed."""
     rule = program.rules[sensor]
     return rule.name if isinstance(rule, Ref) and rule.name in program.state_names else sensor
 
@@ -196,4 +199,4 @@ def _novelty(program: Model, name: str, counts: np.ndarray, episodes: int) -> in
     has_few_starts = episodes < _THIN and any(
         ref.lag for ref in seen_reads(program) if ref in program.factors[name].parents
     )
-    return max(int((used < 3 / 2).sum()), int((used < _THIN).any() or has_few_starts))
+    return max(int((used.round() == 1).sum()), int((used < _THIN).any() or has_few_starts))

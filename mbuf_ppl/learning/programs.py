@@ -6,6 +6,9 @@ from collections.abc import Collection, Iterable, Mapping
 from ..model import History, Model, Variable
 from ..model.expressions import Const, Expr, Ref, references, renamed, rewrite
 
+# Fewer episodes than this cannot pay for an init.
+FEWEST_EPISODES = 4
+
 
 def hidden(index: int | str, values: tuple = (False, True)) -> Variable:
     """A state under a working name that no column has. `assemble` gives it its real one."""

@@ -11,7 +11,8 @@ from .inquiry import Inquiry
 from .scoring import BITS_PER_NAT, Candidate
 
 _RUNNERS_UP = 4
-_FEW_TRIALS = 30
+# A value of an action is hardly tried if it came fewer times than this, or than this share of its due in so many steps.
+_FEW_TRIALS, _FEW_OF_ITS_DUE, _ENOUGH_STEPS = 30, 0.01, 20_000
 # A flat model is said to do better if it leads by this many bits a step, and by this many in all besides.
 _FLAT_LEAD, _CHANCE_BITS = 0.01, 8
 # Past these lengths, in all and for each observation, a program is no longer read at a glance.
@@ -74,7 +75,8 @@ def _untried_actions(history: History) -> Iterator[str]:
     for action in history.actions:
         counts = np.bincount(history.columns[action.name], minlength=action.size)
         rarest = int(counts.argmin())
-        if counts[rarest] < max(_FEW_TRIALS, 0.01 * min(len(history), 20_000) / action.size) or action.size == 1:
+        due = min(len(history), _ENOUGH_STEPS) / action.size
+        if counts[rarest] < max(_FEW_TRIALS, _FEW_OF_ITS_DUE * due) or action.size == 1:
             value, times = value_text(action.values[rarest]), f"{counts[rarest]} of {len(history)} steps"
             yield f"the action {action.name} was {value} in {times}, so what it does has hardly been tried"
 

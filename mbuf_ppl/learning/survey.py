@@ -11,8 +11,9 @@ from ..inference.queries import most_probable_states
 from ..model import History, Model
 from ..model.expressions import Const, references
 from .columns.network import clock, indicators, seen_columns, seen_network
-from .columns.sketches import FEWEST_EPISODES, Column, Guess, action_columns, guess_from, state_columns
+from .columns.sketches import Column, Guess, action_columns, guess_from, state_columns
 from .columns.tracking import sensors_counters
+from .programs import FEWEST_EPISODES
 from .scoring import Candidate, GiveUp, Job, cheapest
 from .views import View
 
@@ -22,7 +23,8 @@ LARGEST_GROUP = 5
 FEWEST_TO_TRUST = 4
 # Chance gives this many standard deviations once in 10^10 tests, and an effect so large saves 30 bits.
 _DEVIATIONS = 6.5
-_LONGEST_LAG = 8
+# The lags at which a column's own past and the actions are tested, and those for the other columns, which are many.
+_LONGEST_LAG, _OLDER_LAGS = 8, (2, 3)
 # Slow drifts are sought in the means of this many steps.
 _WINDOWS = (16, 128)
 # A column is doubtful anyway if its rule leaves this share of its bits unexplained, as a parity would.
@@ -58,7 +60,7 @@ def best_network(job: Job) -> Candidate:
 
 
 class _Leftovers:
-    """What a network's rules fail to predict: by how much each value came too often, and how surprising each step was."""
+    """What a network's rules fail to predict: each step's error, and how much more it surprised than usual."""
 
     def __init__(self, history: History, network: Model) -> None:
         self.history, steps = history, len(history)
@@ -81,7 +83,7 @@ class _Leftovers:
         return np.roll(rows - rows.mean(1, keepdims=True), lag, 1)
 
     def against(self, features: np.ndarray, lags: Sequence[int]) -> np.ndarray:
-        """By how many standard deviations each observation's leftovers go with each row of features, at the best lag."""
+        """By how many deviations each observation's leftovers go with each row of features, at the best lag."""
         found = np.zeros((len(self.shares), len(features)))
         for lag in lags:
             earlier = self._earlier(features, lag)
@@ -111,7 +113,7 @@ class _Leftovers:
         history, steps = self.history, len(self.history)
         seen = indicators(seen_columns(history, 0, [o.name for o in history.observations]), steps)[0]
         acted = indicators(action_columns(history), steps)[0]
-        older = np.hstack([self.against(seen, (2, 3)), self.against(acted, range(_LONGEST_LAG))]).max(1, initial=0)
+        older = np.hstack([self.against(seen, _OLDER_LAGS), self.against(acted, range(_LONGEST_LAG))]).max(1, initial=0)
         return (np.maximum(older, self.against_own_past()) > _DEVIATIONS) | (np.array(self.shares) > _DOUBTFUL_SHARE)
 
 

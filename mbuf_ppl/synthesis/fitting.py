@@ -13,15 +13,35 @@ from ..model.evaluation import expectation
 from ..model.expressions import Binary, Choice, Const, Expr, If, Ref, Table
 from ..model.factors import digits_of
 from .formulas import IF, MOST_ATOMS, Atom, Fit, atom, boolean_rule, spelling
-from .parents import choose_parents, count_table
+from .parents import PARENT_BITS, choose_parents, count_table
 from .terms import Input, choice_length, compared_length, constant_length, own_value_length, terms
 
+# About the length of a probability once it is rounded.
 _WEIGHT_BITS = 8.0
 _LONGEST_LIST = 6
+# Rows whose usual value no term gives: a few, or this share of them.
 _FEW_EXCEPTIONS, _SHARE_OF_EXCEPTIONS = 3, 0.15
+# Exceptions up to this share of the steps are taken for accidents of a sampled path.
 _ACCIDENTS = 0.0006
 # These bound the exchanges of atoms to a few hundred for a rule.
 _EXCHANGED_ATOMS, _MOST_TO_EXCHANGE = 30, 5
+_MOST_VALUES_TESTED = 24
+# An exchange of atoms must save this many bits.
+_WORTH_AN_EXCHANGE = 0.5
+# The commonest entry of a longer table is not worth looking for. A table's counts and flags take about these bits.
+_LONG_TABLE, _TABLE_BITS = 200, 8
+# Between terms that cover as much, this share for each bit makes the shorter win.
+_TIE_BREAK = 0.001
+# A list longer than this is tried only once it leaves less than this share uncovered. None is that leaves the last.
+_SHORT_LIST, _NEARLY_ALL, _TOO_MUCH_LEFT = 3, 0.02, 0.6
+# A parent of up to this many values may get a term for each.
+_SMALL_PARENT = 4
+_MIXTURE_STEPS = 10
+# A branch that takes less of a row than this count, and this share, is taken to have none of it.
+_FAINT_COUNT, _FAINT_SHARE = 0.02, 0.002
+# Two distributions whose probabilities differ by less than this in all are much the same.
+_MUCH_THE_SAME = 0.5
+_TINY = 1e-300
 
 
 class _Rows(NamedTuple):
@@ -49,7 +69,7 @@ def fit_rule(
     """
     sizes = np.array([i.variable.size for i in inputs], int)
     chosen = choose_parents(
-        columns, sizes, np.array([i.length + 4 for i in inputs]), target, variable.size, weights, share
+        columns, sizes, np.array([i.length + PARENT_BITS for i in inputs]), target, variable.size, weights, share
     )
     parents, counts = (
         [inputs[i] for i in chosen],
@@ -83,7 +103,7 @@ def _atoms(rows: _Rows) -> tuple[list[Atom], np.ndarray]:
         if variable.kind == "Boolean":
             found[(x > 0).tobytes()] = atom(parent.ref, parent.length), x > 0
             continue
-        for value, number in zip(variable.values[:24], variable.numbers, strict=False):
+        for value, number in zip(variable.values[:_MOST_VALUES_TESTED], variable.numbers, strict=False):
             length = parent.length + compared_length(variable)
             offer("==", "!=", parent.ref, Const(value), length, x == number)
             if variable.kind == "numeric":
@@ -109,7 +129,7 @@ def _condition(rows: _Rows, counts: np.ndarray, thorough: bool = False) -> Fit:
     atoms, truths = _atoms(rows)
     row, target = counts.nonzero()
     weights, sizes = counts[row, target], np.full(len(atoms), 2)
-    prices = np.array([a.lengths[0] + 4 for a in atoms])
+    prices = np.array([a.lengths[0] + PARENT_BITS for a in atoms])
 
     def fit_on(chosen: list[int], limit: float = math.inf) -> Fit | None:
         table = count_table(truths[chosen][:, row], sizes[chosen], target, 2, weights)
@@ -124,7 +144,7 @@ def _condition(rows: _Rows, counts: np.ndarray, thorough: bool = False) -> Fit:
     trials = _exchanges(chosen, cheapest) if thorough and len(chosen) <= _MOST_TO_EXCHANGE else []
     while trials:
         trial = trials.pop()
-        if (fit := fit_on(trial, best.cost)) and fit.cost < best.cost - 0.5:
+        if (fit := fit_on(trial, best.cost)) and fit.cost < best.cost - _WORTH_AN_EXCHANGE:
             best, trials = fit, _exchanges(trial, cheapest)
     return best
 
@@ -157,13 +177,15 @@ def _table(variable: Variable, rows: _Rows) -> Fit:
         return distribution(variable, rows.counts.sum(0))
     fits = [distribution(variable, counts) for counts in rows.counts]
     entries = [fit.rule for fit in fits]
-    default = max(entries, key=entries.count) if len(entries) < 200 else entries[0]
+    default = max(entries, key=entries.count) if len(entries) < _LONG_TABLE else entries[0]
     kept = [r for r, entry in enumerate(entries) if entry != default]
     keys = tuple(
         tuple(p.variable.values[i] for p, i in zip(rows.parents, rows.columns[:, r], strict=True)) for r in kept
     )
     key_bits = 1 + 2 * math.log2(math.prod(parent.variable.size for parent in rows.parents) / max(len(kept), 1))
-    length = NODE_BITS["table"] + 8 + sum(p.length for p in rows.parents) + fits[entries.index(default)].length
+    length = (
+        NODE_BITS["table"] + _TABLE_BITS + sum(p.length for p in rows.parents) + fits[entries.index(default)].length
+    )
     refs: tuple[Ref, ...] = tuple(parent.ref for parent in rows.parents)
     rule = Table(refs, keys, tuple(entries[r] for r in kept), default)
     return Fit(rule, length + sum(key_bits + fits[r].length for r in kept), sum(fit.loss for fit in fits))
@@ -176,7 +198,7 @@ def _decision_lists(variable: Variable, rows: _Rows) -> list[Fit]:
     everywhere, total = np.arange(len(rows.counts)), rows.counts.sum()
 
     def best_term(counts: np.ndarray) -> int:
-        return int(np.argmax(counts[everywhere, results].sum(1) * (1 - 0.001 * lengths)))
+        return int(np.argmax(counts[everywhere, results].sum(1) * (1 - _TIE_BREAK * lengths)))
 
     def uncovered(taken: Sequence[int]) -> np.ndarray:
         left = rows.counts.copy()
@@ -193,17 +215,17 @@ def _decision_lists(variable: Variable, rows: _Rows) -> list[Fit]:
     lists, taken = [], list[int]()
     while uncovered(taken).any() and len(taken) < _LONGEST_LIST:
         taken.append(best_term(uncovered(taken)))
-        if len(taken) <= 3 or uncovered(taken).sum() < 0.02 * total:
+        if len(taken) <= _SHORT_LIST or uncovered(taken).sum() < _NEARLY_ALL * total:
             lists.append(tuple(taken))
     for parent, column in zip(rows.parents, rows.columns, strict=True):
-        if parent.variable.size <= 4:
+        if parent.variable.size <= _SMALL_PARENT:
             lists.append(
                 tuple(dict.fromkeys(best_term(rows.counts * (column == v)[:, None]) for v in np.unique(column)))
             )
     fits = []
     for chosen in dict.fromkeys(lists):
         left = uncovered(chosen)
-        if left.sum() > 0.6 * total:
+        if left.sum() > _TOO_MUCH_LEFT * total:
             continue
         branches = [(Fit(exprs[t], lengths[t], 0.0), np.eye(variable.size)[results[t]]) for t in chosen]
         if left.any():
@@ -223,12 +245,12 @@ def _mixture(rows: _Rows, branches: list[tuple[Fit, np.ndarray]], one_cause: boo
     chances = np.array([chance for _, chance in branches])
     shares = np.full(chances.shape[:2], 1 / len(branches))
     winner = (chances[1:] * rows.counts).sum(2).argmax(0) if one_cause else 0
-    for _ in range(10):
+    for _ in range(_MIXTURE_STEPS):
         if one_cause:
             first = shares[0] @ rows.counts.sum(1) / rows.counts.sum()
             shares[0], shares[1:] = first, (1 - first) * (np.arange(len(branches) - 1)[:, None] == winner)
         joint = shares[:, :, None] * chances
-        mass = (joint * (rows.counts / np.maximum(joint.sum(0), 1e-300))).sum(2)
+        mass = (joint * (rows.counts / np.maximum(joint.sum(0), _TINY))).sum(2)
         shares = (mass + mass.sum(1, keepdims=True) / mass.sum()) / (mass.sum(0) + 1)
     if one_cause:
         mass = np.vstack(
@@ -238,16 +260,16 @@ def _mixture(rows: _Rows, branches: list[tuple[Fit, np.ndarray]], one_cause: boo
             ]
         )
     else:
-        mass[mass < 0.02 + 0.002 * mass.sum(0)] = 0
+        mass[mass < _FAINT_COUNT + _FAINT_SHARE * mass.sum(0)] = 0
     inputs = {p.ref: p.variable.numbers[column] for p, column in zip(rows.parents, rows.columns, strict=True)}
     rule, length, later = branches[-1][0].rule, branches[-1][0].length, chances[-1]
     for k in range(len(branches) - 2, -1, -1):
         counts = np.column_stack([mass[k + 1 :].sum(0), mass[k]])
         # Where this branch gives much what the rest of the list gives, the row says nothing about the condition.
-        counts[abs(later - chances[k]).sum(1) < 0.5] = 0
+        counts[abs(later - chances[k]).sum(1) < _MUCH_THE_SAME] = 0
         if counts[:, 1].any():
             condition, branch = _condition(rows, counts), branches[k][0]
             taken = expectation(condition.rule, inputs, len(counts))[:, None]
             rule, length = If(condition.rule, branch.rule, rule), length + IF + condition.length + branch.length
             later = taken * chances[k] + (1 - taken) * later
-    return Fit(rule, length, -(rows.counts * np.log2(np.maximum(later, 1e-300))).sum())
+    return Fit(rule, length, -(rows.counts * np.log2(np.maximum(later, _TINY))).sum())

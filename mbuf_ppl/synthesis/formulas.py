@@ -12,9 +12,22 @@ from ..model.expressions import Binary, Const, Expr, Flip, If, Unary
 
 NOT, AND, XOR, EQUALS, IF = (float(NODE_BITS[node]) for node in ("not", "and", "xor", "==", "if"))
 CONSTANT, COIN = NODE_BITS["constant"] + 3.0, NODE_BITS["flip"] + 6.0
-MOST_ATOMS = 8
-_UNMERGED_ATOMS = 5
+# The search takes 4^atoms steps. Past the second number, it is run only after pairs of atoms have been merged.
+MOST_ATOMS, _UNMERGED_ATOMS = 8, 5
 _CONSTANT, _COIN, _NOT, _ATOM, _XOR, _EQUALS, _IF, _AND, _OR, _AND_NOT, _OR_NOT = range(11)
+# A choice is kept as kind * _KIND + atom, with _NEGATED added if the atom is.
+_KIND, _NEGATED = 2 * MOST_ATOMS, MOST_ATOMS
+# Two atoms merge in one of four ways with `and`, or with `xor`. Between merges that lose the same, these prefer the
+# one with fewer negations.
+_XOR_FORM, _FORM_TIES = 4, (0.0, 0.01, 0.01, 0.002, 0.001)
+# A merge may lose these bits, and these for each mixed row, as chance alone would make it.
+_CHANCE_BITS, _CHANCE_BITS_A_ROW = 3.0, 0.8
+# The guess at the length of a rule that is not worked out: these bits, times its rows to this power.
+_GUESS_BITS, _GUESS_POWER = 3.0, 0.85
+# Two rates of noise are tried if they differ by this share of the common one. They are sought among this many cuts.
+_LOPSIDED, _MOST_CUTS = 0.3, 32
+_RAREST_COIN, _RAREST_LEVEL = 1e-7, 1e-12
+_FORBIDDEN, _ROUNDING = 1e9, 1e-7
 
 
 class Fit(NamedTuple):
@@ -41,7 +54,7 @@ def atom(expr: Expr, length: float) -> Atom:
 
 
 def coin(heads: float, total: float) -> Flip:
-    return Flip(min(max(float(heads / total), 1e-7), 1 - 1e-7) if total else 0.5)
+    return Flip(min(max(float(heads / total), _RAREST_COIN), 1 - _RAREST_COIN) if total else 0.5)
 
 
 def boolean_rule(atoms: tuple[Atom, ...], counts: np.ndarray, rough: bool = False) -> Fit:
@@ -70,7 +83,11 @@ def _boolean_rule(atoms: tuple[Atom, ...], raw: bytes, rough: bool) -> Fit:
         )
     if rough and len(merged) > _UNMERGED_ATOMS:
         named = reduce(partial(Binary, "xor"), (a.forms[0] for a in merged))
-        return Fit(named, sum(a.lengths[0] + AND for a in merged) + 3.0 * counts.any(1).sum() ** 0.85, spelling(counts))
+        return Fit(
+            named,
+            sum(a.lengths[0] + AND for a in merged) + _GUESS_BITS * counts.any(1).sum() ** _GUESS_POWER,
+            spelling(counts),
+        )
     if len(merged) < len(atoms) or not fits:
         fits.append(_with_best_noise(merged, counts))
     return min(fits, key=lambda fit: fit.cost)
@@ -78,9 +95,9 @@ def _boolean_rule(atoms: tuple[Atom, ...], raw: bytes, rough: bool) -> Fit:
 
 def _joined(x: Atom, y: Atom, form: int) -> Atom:
     """Form 4 is x xor y. Forms 0 to 3 are x and y, where bit 1 negates x and bit 0 negates y."""
-    i, j = (form >> 1, form & 1) if form < 4 else (0, 0)
+    i, j = (form >> 1, form & 1) if form < _XOR_FORM else (0, 0)
     same, opposite = x.lengths[i] + y.lengths[j], x.lengths[1 - i] + y.lengths[1 - j]
-    if form == 4:
+    if form == _XOR_FORM:
         pair = x.forms[0], y.forms[0]
         return Atom((Binary("xor", *pair), Binary("==", *pair)), (XOR + same, EQUALS + same))
     both, either = Binary("and", x.forms[i], y.forms[j]), Binary("or", x.forms[1 - i], y.forms[1 - j])
@@ -107,14 +124,14 @@ def _with_best_noise(atoms: tuple[Atom, ...], counts: np.ndarray) -> Fit:
         return best
     low, high = _two_levels(counts)
     for levels in [(errors / total, 1 - errors / total)] + [(low, high)] * bool(
-        abs(low + high - 1) > 0.3 * errors / total
+        abs(low + high - 1) > _LOPSIDED * errors / total
     ):
-        prices = -np.log2(np.clip([[1 - levels[1], 1 - levels[0]], [levels[1], levels[0]]], 1e-12, 1))
+        prices = -np.log2(np.clip([[1 - levels[1], 1 - levels[0]], [levels[1], levels[0]]], _RAREST_LEVEL, 1))
         losses = counts @ prices
         rule, cost, truth = solve(losses, coins=False)
         length = cost - losses[truth, 0].sum() - losses[~truth, 1].sum()
         fit = _wrapped(rule, length, counts[~truth].sum(0).tolist(), counts[truth].sum(0).tolist())
-        best = fit if fit.cost < best.cost + 1e-6 else best
+        best = fit if fit.cost < best.cost + _ROUNDING else best
     return best
 
 
@@ -137,24 +154,24 @@ def _wrapped(rule: Expr, length: float, when_false: list[float], when_true: list
 
 
 def _tree(choices: np.ndarray, sums: np.ndarray, atoms: tuple[Atom, ...], case: int, negated: int) -> Expr:
-    kind, i = divmod(int(choices[case, negated]), 16)
+    kind, i = divmod(int(choices[case, negated]), _KIND)
     if kind == _CONSTANT:
         return Const(bool(i))
     if kind == _COIN:
         return coin(sums[case, 1 - negated], sums[case, 0] + sums[case, 1])
 
     def below(digit: int, sign: int = negated) -> Expr:
-        return _tree(choices, sums, atoms, case + digit * 4 ** (len(atoms) - 1 - i % 8), sign)
+        return _tree(choices, sums, atoms, case + digit * 4 ** (len(atoms) - 1 - i % _NEGATED), sign)
 
     if kind == _NOT:
         return Unary("not", below(0, 1 - negated))
-    yes, no = atoms[i % 8].forms
+    yes, no = atoms[i % _NEGATED].forms
     if kind == _ATOM:
-        return no if i >= 8 else yes
+        return no if i >= _NEGATED else yes
     if kind in (_XOR, _EQUALS):
         return Binary("xor", yes, below(1)) if kind == _XOR else Binary("==", yes, below(1, 1 - negated))
     if kind == _IF:
-        return If(no, below(2), below(3)) if i >= 8 else If(yes, below(3), below(2))
+        return If(no, below(2), below(3)) if i >= _NEGATED else If(yes, below(3), below(2))
     op, test, digit = {_AND: ("and", yes, 3), _OR: ("or", yes, 2), _AND_NOT: ("and", no, 2), _OR_NOT: ("or", no, 3)}[
         kind
     ]
@@ -179,7 +196,7 @@ def spelling(counts: np.ndarray) -> float:
 def _two_levels(counts: np.ndarray) -> tuple[float, float]:
     """The two rates of true that best describe the rows."""
     best, low, high = np.inf, 0.0, 1.0
-    for cut in range(0, len(counts), 1 + len(counts) // 32):
+    for cut in range(0, len(counts), 1 + len(counts) // _MOST_CUTS):
         sums = np.zeros((2, 2))
         for row in range(len(counts)):
             side = int(counts[row, 1] * counts[cut, 0] > counts[cut, 1] * counts[row, 0])
@@ -202,21 +219,21 @@ def _best_merge(counts: np.ndarray, atoms: int) -> tuple[float, int, int, int, n
     for i in range(atoms):
         for j in range(i + 1, atoms):
             high, low = atoms - 1 - i, atoms - 1 - j
-            for form in range(5):
+            for form in range(_XOR_FORM + 1):
                 table[:] = 0
                 for row in range(len(counts)):
                     x, y = row >> high & 1, row >> low & 1
                     rest = (row >> (high + 1) << high) | (row & ((1 << high) - 1))
                     rest = (rest >> (low + 1) << low) | (rest & ((1 << low) - 1))
-                    cell = 2 * rest + (x ^ y if form == 4 else (x ^ (form >> 1)) & (y ^ (form & 1)))
+                    cell = 2 * rest + (x ^ y if form == _XOR_FORM else (x ^ (form >> 1)) & (y ^ (form & 1)))
                     table[cell, 0] += counts[row, 0]
                     table[cell, 1] += counts[row, 1]
-                bits = spelling(table) + (0.0, 0.01, 0.01, 0.002, 0.001)[form]
+                bits = spelling(table) + _FORM_TIES[form]
                 if bits < best:
                     best, best_i, best_j, best_form, table, best_table = bits, i, j, form, best_table, table
-    allowance = 3.0
+    allowance = _CHANCE_BITS
     for row in range(len(counts)):
-        allowance += 0.8 * (counts[row, 0] > 0 and counts[row, 1] > 0)
+        allowance += _CHANCE_BITS_A_ROW * (counts[row, 0] > 0 and counts[row, 1] > 0)
     return best - spelling(counts) - allowance, best_i, best_j, best_form, best_table
 
 
@@ -246,13 +263,13 @@ def _shortest_tree(
                 digit = case // step & 3
                 sums[case, v] = sums[case + (2 - digit) * step, v] + sums[case + (3 - digit) * step, v ^ digit]
         for v in range(2):
-            wrong[case, v] = sums[case, 1 - v] * (1e9 if coins else 1)
+            wrong[case, v] = sums[case, 1 - v] * (_FORBIDDEN if coins else 1)
         tossed = COIN + _bits(sums[case, 0], sums[case, 1]) if coins else np.inf
         for sign in range(2):
             v = int(wrong[case, 1 ^ sign] < wrong[case, sign])
-            best, choice = CONSTANT + wrong[case, v ^ sign], 16 * _CONSTANT + v
+            best, choice = CONSTANT + wrong[case, v ^ sign], _KIND * _CONSTANT + v
             if tossed < best:
-                best, choice = tossed, 16 * _COIN
+                best, choice = tossed, _KIND * _COIN
             for i in range(atoms):
                 step = 4 ** (atoms - 1 - i)
                 if case // step & 3:
@@ -260,23 +277,23 @@ def _shortest_tree(
                 xored, false, true = case + step, case + 2 * step, case + 3 * step
                 yes, no = lengths[i, 0], lengths[i, 1]
                 options = (
-                    (yes + wrong[xored, sign], 16 * _ATOM),
-                    (no + wrong[xored, 1 - sign], 16 * _ATOM + 8),
-                    (XOR + yes + cost[xored, sign], 16 * _XOR),
-                    (EQUALS + yes + cost[xored, 1 - sign], 16 * _EQUALS),
-                    (AND + yes + wrong[false, sign] + cost[true, sign], 16 * _AND),
-                    (AND + yes + wrong[true, 1 - sign] + cost[false, sign], 16 * _OR),
-                    (AND + no + wrong[true, sign] + cost[false, sign], 16 * _AND_NOT),
-                    (AND + no + wrong[false, 1 - sign] + cost[true, sign], 16 * _OR_NOT),
-                    (IF + min(yes, no) + cost[true, sign] + cost[false, sign], 16 * _IF + 8 * (no < yes)),
+                    (yes + wrong[xored, sign], _KIND * _ATOM),
+                    (no + wrong[xored, 1 - sign], _KIND * _ATOM + _NEGATED),
+                    (XOR + yes + cost[xored, sign], _KIND * _XOR),
+                    (EQUALS + yes + cost[xored, 1 - sign], _KIND * _EQUALS),
+                    (AND + yes + wrong[false, sign] + cost[true, sign], _KIND * _AND),
+                    (AND + yes + wrong[true, 1 - sign] + cost[false, sign], _KIND * _OR),
+                    (AND + no + wrong[true, sign] + cost[false, sign], _KIND * _AND_NOT),
+                    (AND + no + wrong[false, 1 - sign] + cost[true, sign], _KIND * _OR_NOT),
+                    (IF + min(yes, no) + cost[true, sign] + cost[false, sign], _KIND * _IF + _NEGATED * (no < yes)),
                 )
                 for bits, option in options:
-                    if bits < best - 1e-9:
+                    if bits < best - _ROUNDING:
                         best, choice = bits, option + i
             cost[case, sign], choices[case, sign] = best, choice
         for sign in range(2):
             if NOT + cost[case, 1 - sign] < cost[case, sign]:
-                cost[case, sign], choices[case, sign] = NOT + cost[case, 1 - sign], 16 * _NOT
+                cost[case, sign], choices[case, sign] = NOT + cost[case, 1 - sign], _KIND * _NOT
     truth = np.zeros(len(table), np.bool_)
     for row in range(0 if coins else len(table)):
         truth[row] = _answer(choices, atoms, row)
@@ -287,15 +304,15 @@ def _shortest_tree(
 def _answer(choices: np.ndarray, atoms: int, row: int) -> int:
     case, sign, parity = 0, 0, 0
     while True:
-        kind, i = choices[case, sign] // 16, choices[case, sign] % 16
+        kind, i = choices[case, sign] // _KIND, choices[case, sign] % _KIND
         if kind == _CONSTANT:
             return parity ^ i
         if kind == _NOT:
             sign, parity = 1 - sign, 1 - parity
             continue
-        step, x = 4 ** (atoms - 1 - i % 8), row >> (atoms - 1 - i % 8) & 1
+        step, x = 4 ** (atoms - 1 - i % _NEGATED), row >> (atoms - 1 - i % _NEGATED) & 1
         if kind == _ATOM:
-            return parity ^ x ^ (i >> 3)
+            return parity ^ x ^ (i // _NEGATED)
         if kind <= _EQUALS:
             case, sign, parity = case + step, sign ^ (kind - _XOR), parity ^ x ^ (kind - _XOR)
         elif kind != _IF and x == (kind == _OR or kind == _AND_NOT):  # noqa: SIM109 (numba)

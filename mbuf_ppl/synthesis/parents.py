@@ -9,6 +9,9 @@ MOST_CELLS = 2**14
 PARENT_BITS = 4
 _COUNTS = np.arange(2**16)
 _N_LOG_N = _COUNTS * np.log2(np.maximum(_COUNTS, 1))
+# About what a rule spends on each value that occurs in a cell, besides half its index, and gets back for the cell.
+_VALUE_BITS, _CELL_REFUND = 2.5, 1.5
+_ROUNDING = 1e-6
 
 
 def choose_parents(
@@ -57,14 +60,14 @@ def _estimate(chosen: np.ndarray, problem: tuple) -> float:
     for r in range(len(cells)):
         counts[cells[r] * values + target[r]] += weights[r]
         totals[cells[r]] += weights[r]
-    entry = 2.5 + np.log2(values) / 2
+    entry = _VALUE_BITS + np.log2(values) / 2
     # Visit the cells, or the rows if those are fewer; either way each count is cleared once it is read.
     for i in range(min(size, len(cells))):
         cell = i if size <= len(cells) else cells[i]
         n = totals[cell]
         if n:
             totals[cell] = 0
-            bits += share * (n_log_n[n] if n < len(n_log_n) else n * np.log2(n)) - 1.5
+            bits += share * (n_log_n[n] if n < len(n_log_n) else n * np.log2(n)) - _CELL_REFUND
             for k in range(cell * values, cell * values + values):
                 n = counts[k]
                 if n:
@@ -83,7 +86,7 @@ def _descend(chosen: np.ndarray, problem: tuple) -> float:
             chosen[i] = not chosen[i]
             bits = _estimate(chosen, problem)
             chosen[i] = not chosen[i]
-            if bits < best - 1e-6:
+            if bits < best - _ROUNDING:
                 best, first = bits, i
         for i in range(len(chosen) if first < 0 else 0):
             for j in range(len(chosen)):
@@ -91,7 +94,7 @@ def _descend(chosen: np.ndarray, problem: tuple) -> float:
                     chosen[i], chosen[j] = False, True
                     bits = _estimate(chosen, problem)
                     chosen[i], chosen[j] = True, False
-                    if bits < best - 1e-6:
+                    if bits < best - _ROUNDING:
                         best, first, second = bits, i, j
         if first < 0:
             return best

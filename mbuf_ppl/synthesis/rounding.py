@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model import Variable
 from ..model.bits import probability_code
-from ..model.code import NODE_BITS
+from ..model.code import NODE_BITS, implied_weight
 from ..model.expressions import Choice, Const, Flip
 from .formulas import CONSTANT, Fit
 from .terms import choice_length, own_value_length
@@ -30,7 +30,7 @@ def nearby(probability: float) -> list[float]:
 
 def completed(others: list[float], largest: int) -> np.ndarray | None:
     """With the weight that is left over put in at the place `largest`, if any is left."""
-    rest = round(1 - math.fsum(others), 13)
+    rest = implied_weight(others)
     return np.insert(others, largest, rest) if rest > 0 else None
 
 

@@ -57,7 +57,7 @@ def workbook_text(data: bytes, source: str) -> str:
         with pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
             if len(book.sheet_names) > 1:
                 warnings.warn(f"{source}: only the first sheet, {book.sheet_names[0]}, is read", stacklevel=2)
-            frame = book.parse(header=None, dtype=object, na_filter=False)
+            frame = pd.read_excel(book, header=None, dtype=object, na_filter=False)
     return frame.to_csv(index=False, header=False, lineterminator="\n")
 
 

@@ -11,18 +11,38 @@ from ...kernels import kernel
 from ...model.factors import digits_of, strides_of
 from ..programs import hidden
 from ..scoring import Job
-from .codes import traversal
+from .codes import MOST_CONTEXTS, traversal
 from .paths import Encoding, Path, Tally, distinct_rows
 
+# A rule may have this many rows in its table.
 _CELLS = 256
+# A situation that occurred this often counts half, so that a sampled path's accidents count little.
+_HALF_WEIGHT_VISITS = 3
+# A sensor's rows weigh more than a state's, since they are all that ties the codes to the log.
+_SENSOR_WEIGHT = 1.5
+# Lighter rows are left out, for speed.
+_LIGHTEST_ROW = 0.04
+# A parent costs this share of all the weight, but at least this much. No one price or heat suits every machine, so each
+# run draws factors: a power of two for the price, and a plain one for the heat.
+_PRICE_SHARE, _LOWEST_PRICE = 0.022, 0.2
+_PRICE_POWERS, _HEAT_FACTORS = (-1, 1.7), (0.8, 1.7)
+# The heat falls by this share in the course of a run.
+_COOLING = 0.8
+# Each cell of a rule's table costs this share of a parent, so that dense rules are dear.
+_CELL_PRICE = 0.12
+# The shares of the moves, added up: exchange two codes; exchange two parents; add or drop one. The rest invert a bit.
+_UP_TO_EXCHANGE, _UP_TO_SWAP, _UP_TO_TOGGLE = 0.8, 0.9, 0.99
+# Staying counts this little when a state's usual successor is sought, and an action counts if it moves this share on.
+_STAYING, _MOVED_SHARE = 0.05, 0.8
+# These keep an empty cell from dividing by zero, and a table that is too large from ever being chosen.
+_EMPTY, _FORBIDDEN = 0.01, 1e9
 
 
 class _Problem(NamedTuple):
     """Rule f must predict the rows `first_row[f]:first_row[f + 1]` from a state's code and the row's actions.
 
-    The outcome of a state's rule is a state, whose code it predicts; that of an observation's is a
-    value. `uses` lists all
-    rows in order, and then from `first_use[k]` on the rows that involve state k.
+    The outcome of a state's rule is a state, whose code it predicts; that of an observation's is a value.
+    `uses` lists all rows in order, and then from `first_use[k]` on the rows that involve state k.
     """
 
     first_row: np.ndarray
@@ -41,7 +61,7 @@ class _Problem(NamedTuple):
 def _weights(tally: Tally) -> np.ndarray:
     """Each situation counts about once, however often it occurred, so that rare states get good codes too."""
     situation = distinct_rows(np.vstack([tally.states, tally.choices]))[1]
-    return tally.weights / (np.bincount(situation, tally.weights)[situation] + 3)
+    return tally.weights / (np.bincount(situation, tally.weights)[situation] + _HALF_WEIGHT_VISITS)
 
 
 def _problem(path: Path, sizes: list[int]) -> _Problem:
@@ -49,11 +69,11 @@ def _problem(path: Path, sizes: list[int]) -> _Problem:
     actions = list(dict.fromkeys(action for tally in tallies for action in tally.actions))
     parts = []
     for rule, tally in enumerate(tallies):
-        weights = _weights(tally) * (1 if rule < len(sizes) else 1.5)
+        weights = _weights(tally) * (1 if rule < len(sizes) else _SENSOR_WEIGHT)
         choices = np.zeros((len(weights), len(actions)), np.int64)
         choices[:, [actions.index(action) for action in tally.actions]] = tally.choices.T
         rows = (tally.states, tally.outcomes, choices, weights, np.full(len(weights), rule))
-        parts.append([column[weights > 0.04] for column in rows])
+        parts.append([column[weights > _LIGHTEST_ROW] for column in rows])
     states, outcomes, choices, weights, rule_of = (np.concatenate(column) for column in zip(*parts, strict=True))
     uses = [((states == k) | ((outcomes == k) & (rule_of < len(sizes)))).nonzero()[0] for k in range(path.count)]
     return _Problem(
@@ -82,8 +102,9 @@ def annealed(job: Job, path: Path, sizes: list[int], effort: int) -> Encoding:
     if len(sizes) > 1:
         job.spend()
         problem = _problem(path, sizes)
-        price = max(0.2, 0.022 * problem.weights[: problem.first_row[1]].sum()) * 2 ** job.rng.uniform(-1, 1.7)
-        heat = math.sqrt(problem.weights[: problem.first_row[1]].sum() / path.count) * job.rng.uniform(0.8, 1.7)
+        weight = problem.weights[: problem.first_row[1]].sum()
+        price = max(_LOWEST_PRICE, _PRICE_SHARE * weight) * 2 ** job.rng.uniform(*_PRICE_POWERS)
+        heat = math.sqrt(weight / path.count) * job.rng.uniform(*_HEAT_FACTORS)
         moves = int(effort * path.count / len(problem.states))
         _anneal(problem, numbers, path.count, np.array(strides_of(sizes)), moves, price, heat, job.rng)
     return _encoding(path, sizes, numbers[: path.count], boolean=False)
@@ -93,13 +114,14 @@ def counted(job: Job, path: Path) -> Iterator[Encoding]:
     """Codes that count in binary along the way that some action usually leads."""
     moves, sizes = path.moves, [2] * (path.count - 1).bit_length()
     contexts = distinct_rows(moves.choices)[1]
-    for context in range(min(contexts.max() + 1, 8)):
+    for context in range(min(contexts.max() + 1, MOST_CONTEXTS)):
         table = np.zeros((path.count, path.count))
         at = contexts == context
         np.add.at(table, (moves.states[at], moves.outcomes[at]), moves.weights[at])
-        table *= 1 - 0.95 * np.eye(path.count)
+        table *= 1 - (1 - _STAYING) * np.eye(path.count)
         successor = table.argmax(1)
-        if len(set(successor.tolist()) - {k for k in range(path.count) if successor[k] == k}) >= 0.8 * path.count - 1:
+        entered = set(successor.tolist()) - {k for k in range(path.count) if successor[k] == k}
+        if len(entered) >= _MOVED_SHARE * path.count - 1:
             ranks = np.argsort(traversal(successor))
             for shift in range(path.count):
                 yield _encoding(path, sizes, (ranks + shift) % path.count, boolean=True)
@@ -133,7 +155,7 @@ def _count(p: _Problem, t: _Tables, numbers: np.ndarray, rows: np.ndarray, skipp
         new_squares = squares + weight * (2 * counts[cell, value] + weight)
         counts[cell, 0], counts[cell, 1] = total + weight, new_squares
         counts[cell, value] += weight
-        step = weight - new_squares / (total + weight + 0.01) + squares / (total + 0.01)
+        step = weight - new_squares / (total + weight + _EMPTY) + squares / (total + _EMPTY)
         costs[rule] += step
         change += step
     return change
@@ -153,7 +175,7 @@ def _recount(p: _Problem, t: _Tables, numbers: np.ndarray, parents: np.ndarray, 
             for row in range(start, stop if i >= width else 0):
                 by_row[row] += choices[row, i - width] * size
             size *= p.sizes[i]
-    t.costs[rule] = price * (np.log2(size) + 0.12 * size) if size <= _CELLS else 1e9
+    t.costs[rule] = price * (np.log2(size) + _CELL_PRICE * size) if size <= _CELLS else _FORBIDDEN
     if size <= _CELLS:
         t.counts[rule * _CELLS : rule * _CELLS + size] = 0.0
         _count(p, t, numbers, p.uses[start:stop], -1, 1.0)
@@ -192,15 +214,15 @@ def _anneal(
     for rule in range(rules):
         _recount(p, t, numbers, parents, rule, price)
     for move in range(moves):
-        allowed = -heat * (1 - 0.8 * move / moves) * np.log(rng.random() + 1e-300)
+        allowed = -heat * (1 - _COOLING * move / moves) * np.log(1 - rng.random())
         kind = rng.random()
-        if kind < 0.8:
+        if kind < _UP_TO_EXCHANGE:
             x, y = int(rng.random() * states), int(rng.random() * len(numbers))
             if x != y and _exchange(p, t, numbers, x, y) > allowed:
                 _exchange(p, t, numbers, x, y)
-        elif kind < 0.99:
+        elif kind < _UP_TO_TOGGLE:
             rule, i, j = int(rng.random() * rules), int(rng.random() * inputs), int(rng.random() * inputs)
-            j = j if kind < 0.9 else i
+            j = j if kind < _UP_TO_SWAP else i
             for _ in range(2):
                 parents[rule, i], parents[rule, j] = not parents[rule, i], not parents[rule, j]
                 if _recount(p, t, numbers, parents, rule, price) <= allowed:

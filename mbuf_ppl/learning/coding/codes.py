@@ -10,6 +10,16 @@ from ..programs import hidden
 from ..scoring import MOST_STATES, Job
 from .paths import Encoding, Path, distinct_rows, encoding_of
 
+# What a state shows, or where it leads, is looked at under this many joint actions.
+MOST_CONTEXTS = 8
+# Among features that tell about as much apart, chance decides, with a slight favour to the earlier and simpler.
+_WHIM, _FAVOUR = 0.25, 0.02
+# A derived code may have this many times as many joint values as the path has states.
+_MOST_WASTE = 8
+# The kinds of move whose number grows fastest are tried only up to these sizes.
+_MOST_VALUES_SWAPPED, _MOST_STATES_INVERTED, _MOST_STATES_SWAPPED = 6, 40, 16
+_ROUNDING = 1e-9
+
 
 def _with_column(encoding: Encoding, index: int, column: np.ndarray, values: tuple | None = None) -> Encoding:
     codes, variables = encoding.codes.copy(), list(encoding.variables)
@@ -40,7 +50,7 @@ def features(encoding: Encoding) -> Iterator[tuple[np.ndarray, tuple]]:
     ]
     for tally, states, values, domain in sources:
         contexts = distinct_rows(tally.choices)[1]
-        for context in range(min(contexts.max(initial=-1) + 1, 8)):
+        for context in range(min(contexts.max(initial=-1) + 1, MOST_CONTEXTS)):
             at = contexts == context
             usual = _usual(states[at], values[at], tally.weights[at], path.count, len(domain))
             if len(set(usual.tolist()) - {-1}) > 1:
@@ -56,7 +66,7 @@ def derived(job: Job, path: Path) -> Encoding | None:
         # Prefer what tells most states apart for its size.
         gains = [_entropy(cells * len(domain) + column) - _entropy(cells) for column, domain in options]
         merits = [
-            gain / np.log2(len(d)) + 0.25 * job.rng.random() - 0.02 * i if gain > 1e-9 else -np.inf
+            gain / np.log2(len(d)) + _WHIM * job.rng.random() - _FAVOUR * i if gain > _ROUNDING else -np.inf
             for i, (gain, (_, d)) in enumerate(zip(gains, options, strict=True))
         ]
         if max(merits, default=-np.inf) == -np.inf:
@@ -64,7 +74,7 @@ def derived(job: Job, path: Path) -> Encoding | None:
         column, domain = options[int(np.argmax(merits))]
         variables = (*encoding.variables, hidden(len(encoding.variables), domain))
         encoding = Encoding(path, variables, np.vstack([encoding.codes, column]).astype(np.int32))
-        if np.prod([variable.size for variable in variables]) > min(8 * path.count, MOST_STATES):
+        if np.prod([variable.size for variable in variables]) > min(_MOST_WASTE * path.count, MOST_STATES):
             return None
     return encoding
 
@@ -79,11 +89,11 @@ def _relabellings(encoding: Encoding, index: int) -> Iterator[np.ndarray]:
     size, code, moves = encoding.variables[index].size, encoding.codes[index], encoding.path.moves
     yield from ((sign * np.arange(size) + shift) % size for sign in (1, -1) for shift in range(size))
     contexts = distinct_rows(moves.choices)[1]
-    for context in range(min(contexts.max() + 1, 8)):
+    for context in range(min(contexts.max() + 1, MOST_CONTEXTS)):
         at = (contexts == context) & (code[moves.states] != code[moves.outcomes])
         successor = _usual(code[moves.states][at], code[moves.outcomes][at], moves.weights[at], size, size)
         yield np.argsort(traversal(successor))
-    for i, j in itertools.combinations(range(size if size <= 6 else 0), 2):
+    for i, j in itertools.combinations(range(size if size <= _MOST_VALUES_SWAPPED else 0), 2):
         yield np.array([j if k == i else i if k == j else k for k in range(size)])
 
 
@@ -119,7 +129,9 @@ def recodings(job: Job, encoding: Encoding) -> Iterator[Encoding]:
         gates = [(codes[j] ^ p) & (codes[k] ^ q) for p in (0, 1) for q in (0, 1)] + [codes[j] ^ codes[k]]
         second += [(i, codes[i] ^ gate, None) for i in bits for gate in gates]
     second += [
-        (i, codes[i] ^ (np.arange(codes.shape[1]) == k), None) for i in bits for k in range(min(codes.shape[1], 40))
+        (i, codes[i] ^ (np.arange(codes.shape[1]) == k), None)
+        for i in bits
+        for k in range(min(codes.shape[1], _MOST_STATES_INVERTED))
     ]
     seen = {(i, code.tobytes(), v.values) for i, (code, v) in enumerate(zip(codes, variables, strict=True))}
     for moves in (first, second):
@@ -133,7 +145,7 @@ def recodings(job: Job, encoding: Encoding) -> Iterator[Encoding]:
             if key not in seen and _loses_nothing(changed.codes):
                 seen.add(key)
                 yield changed
-    for k, m in itertools.combinations(range(codes.shape[1] if codes.shape[1] <= 16 else 0), 2):
+    for k, m in itertools.combinations(range(codes.shape[1] if codes.shape[1] <= _MOST_STATES_SWAPPED else 0), 2):
         swapped = codes.copy()
         swapped[:, [k, m]] = codes[:, [m, k]]
         yield replace(encoding, codes=swapped)

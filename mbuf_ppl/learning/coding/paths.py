@@ -12,11 +12,19 @@ from ...model.code import NODE_BITS
 from ...model.expressions import Ref, references
 from ...synthesis.fitting import fit_rule
 from ...synthesis.formulas import Fit
-from ...synthesis.parents import choose_parents
+from ...synthesis.parents import PARENT_BITS, choose_parents
 from ...synthesis.terms import Input
 from ..polishing.edits import coins
 from ..programs import assemble, hidden
 from ..scoring import Job
+
+# Keys are renumbered before they could overflow, and counted, not sorted, while they span this many cells a row.
+_LARGEST_KEY, _CELLS_A_ROW = 2**60, 4
+# With no more situations than this, all actions are kept without asking which matter.
+_FEW_SITUATIONS = 32
+# Ever smaller shares of the data are tried until no more coins than this are left, beyond one for each rule.
+_TEMPERED_SHARES, _SPARE_COINS = (1.0, 0.1, 0.02), 4
+_ALWAYS_CHOSEN = -1e9
 
 
 def distinct_rows(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -24,10 +32,10 @@ def distinct_rows(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     keys, span = np.zeros(columns.shape[1], np.int64), 1
     for column in columns:
         radix = int(column.max(initial=0)) + 2
-        if span * radix > 2**60:
+        if span * radix > _LARGEST_KEY:
             keys, span = np.unique(keys, return_inverse=True)[1], len(keys)
         keys, span = keys * radix + column + 1, span * radix
-    if span <= 4 * len(keys):  # counting is quicker than sorting
+    if span <= _CELLS_A_ROW * len(keys):
         tally, place = np.bincount(keys, minlength=span), np.zeros(span, np.int64)
         place[keys] = np.arange(len(keys))
         return columns[:, place[tally > 0]], ((tally > 0).cumsum() - 1)[keys], tally[tally > 0]
@@ -67,9 +75,12 @@ class Path:
         actions = [action_input(history, action) for action in history.actions]
         columns = np.array([states, *(history.columns[a.name] for a in history.actions), outcomes])[:, kept]
         rows, _, weights = distinct_rows(columns)
-        if actions and kept.any() and self.count * math.prod(a.size for a in history.actions) > 32:
-            sizes, prices = np.array([self.count, *(a.size for a in history.actions)]), np.full(len(actions) + 1, 4.0)
-            prices[0] = -1e9  # the state is always a parent
+        if actions and kept.any() and self.count * math.prod(a.size for a in history.actions) > _FEW_SITUATIONS:
+            sizes, prices = (
+                np.array([self.count, *(a.size for a in history.actions)]),
+                np.full(len(actions) + 1, float(PARENT_BITS)),
+            )
+            prices[0] = _ALWAYS_CHOSEN
             chosen = choose_parents(rows[:-1], sizes, prices, rows[-1], values, weights)[1:]
             actions = [actions[i - 1] for i in chosen]
             rows, _, weights = distinct_rows(columns[[0, *chosen, -1]])
@@ -130,9 +141,9 @@ class Encoding:
         Where hidden variables are lacking, every rule can gain a little from dozens of special cases. Such a program
         scores well, but is slow to fit and leads nowhere.
         """
-        for share in (1.0, 0.1, 0.02):
+        for share in _TEMPERED_SHARES:
             fits = replace(self, share=share).fits()
-            if sum(max(coins(fit.rule) - 1, 0) for fit in fits) <= 4:
+            if sum(max(coins(fit.rule) - 1, 0) for fit in fits) <= _SPARE_COINS:
                 break
         return replace(self, share=share)
 

@@ -11,7 +11,19 @@ from ..scoring import Job
 from .codes import recodings, reshapings
 from .paths import Encoding, Path
 
+# What it takes to declare one more state.
 _STATE_BITS = 3.0
+# Effort is counted in fits of a small Boolean rule. A fit counts once more for each so many bits and each so many rows,
+# and this many times over if any variable is many-valued.
+_BITS_A_FIT, _ROWS_A_FIT, _MANY_VALUED_FIT = 40, 500, 8
+_EFFORT_A_STATE, _MOST_EFFORT = 200, 3000
+# At best, a rule that is still to be refitted shrinks to this many bits, and a state's loses this share of its noise.
+_SHORTEST_RULE, _HOPED_SHARE = 4, 0.5
+# A step is one that saves this much. A detour may cost this much, from no further above the best than this.
+_SMALLEST_STEP, _LONGEST_DETOUR, _HIGHEST_START = 0.1, 12, 6
+_EFFORT_A_DETOUR = 100
+# Recoding is judged as if the log had one of these numbers of steps.
+_SEARCH_STEPS = (300, 600, 2000)
 
 
 class _Fitted(NamedTuple):
@@ -32,7 +44,8 @@ class _Search:
     def _fit(self, encoding: Encoding, index: int) -> Fit:
         fit = encoding.fit(index, list(range(index)) if self.chained else None, rough=True)
         plain = all(v.kind == "Boolean" for v in encoding.variables + encoding.path.history.observations)
-        self.fits_made += (1 + fit.length / 40 + len(encoding.path.moves.states) / 500) * (1 if plain else 8)
+        work = 1 + fit.length / _BITS_A_FIT + len(encoding.path.moves.states) / _ROWS_A_FIT
+        self.fits_made += work * (1 if plain else _MANY_VALUED_FIT)
         return fit
 
     def whole(self, encoding: Encoding, limit: float = np.inf) -> _Fitted | None:
@@ -57,7 +70,10 @@ class _Search:
         fits, todo = list(old.fits), changed + readers
         for done, index in enumerate(todo, 1):
             fits[index] = self._fit(encoding, index)
-            hope = sum(fits[i].length - 4 + 0.5 * fits[i].loss * (i < len(encoding.variables)) for i in todo[done:])
+            hope = sum(
+                fits[i].length - _SHORTEST_RULE + _HOPED_SHARE * fits[i].loss * (i < len(encoding.variables))
+                for i in todo[done:]
+            )
             if _Fitted(encoding, fits).cost - hope > limit:
                 return None
         return _Fitted(encoding, fits)
@@ -76,14 +92,15 @@ def recoded(job: Job, start: Encoding, effort: int, chained: bool = False) -> En
                 break
             if encoding.codes.tobytes() in visited and encoding.variables == current.encoding.variables:
                 continue
-            limit = current.cost + 12
+            limit = current.cost + _LONGEST_DETOUR
             same_shape = len(encoding.variables) == len(current.encoding.variables)
             trial = search.partial(current, encoding, limit) if same_shape else search.whole(encoding, limit)
-            if trial and trial.cost < current.cost - 0.1:
+            if trial and trial.cost < current.cost - _SMALLEST_STEP:
                 step = trial
                 break
             detours += [trial] if trial else []
-        if step is None and detours and current.cost <= best.cost + 6 and len(visited) < effort / 100:
+        may_wander = current.cost <= best.cost + _HIGHEST_START and len(visited) < effort / _EFFORT_A_DETOUR
+        if step is None and detours and may_wander:
             step = min(detours, key=lambda trial: trial.cost + job.rng.exponential(2))
         if step is None:
             break
@@ -94,12 +111,12 @@ def recoded(job: Job, start: Encoding, effort: int, chained: bool = False) -> En
 
 
 def effort_for(path: Path) -> int:
-    return min(200 * path.count, 3000)
+    return min(_EFFORT_A_STATE * path.count, _MOST_EFFORT)
 
 
 def search_share(job: Job) -> float:
     """The share of the data to recode by. With all of it, lining up the noise outweighs every shortening on the way."""
-    return min(1.0, job.pick([300, 600, 2000]) / len(job.history))
+    return min(1.0, job.pick(_SEARCH_STEPS) / len(job.history))
 
 
 def fitted_cost(job: Job, encoding: Encoding) -> float:

@@ -26,6 +26,8 @@ _SMOOTHING = 1e-3
 # EM starts from a blurred hunch, sharp enough to set what the values mean and soft enough to be overruled.
 _HUNCH_ODDS = 8.0
 _LOOSENING = 0.05
+# The likelihood is a running product, whose logarithm is taken before it can underflow.
+_NEAR_UNDERFLOW, _TINY = 1e-200, 1e-300
 
 
 class Parents(NamedTuple):
@@ -151,7 +153,7 @@ def _em(
                     pairs[t, i, j] = (start[0, i] if first[t] else later[i]) * moving[moves[t], i, j] * seen
                     mass += pairs[t, i, j]
             gain *= mass
-            if gain < 1e-200 or t + 1 == steps:
+            if gain < _NEAR_UNDERFLOW or t + 1 == steps:
                 total, gain = total + np.log(gain), 1.0
             for j in range(size):
                 later[j] = 0.0
@@ -161,7 +163,7 @@ def _em(
         # Backward: each step's new value is weighed as the step after it has found.
         for t in range(steps - 2, -1, -1):
             for j in range(0 if first[t + 1] else size):
-                smoothed, filtered = 0.0, 1e-300
+                smoothed, filtered = 0.0, _TINY
                 for k in range(size):
                     smoothed += pairs[t + 1, j, k]
                     filtered += pairs[t, k, j]

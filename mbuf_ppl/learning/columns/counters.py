@@ -16,7 +16,8 @@ from ...model.code import NODE_BITS, VALUE_BITS
 from ...model.expressions import Binary, Const, Expr, If, Ref, Unary
 from ...synthesis.terms import compared_length
 from ..polishing.edits import simplified
-from .sketches import FEWEST_EPISODES, Column, Guess
+from ..programs import FEWEST_EPISODES
+from .sketches import Column, Guess
 
 NEVER, ALWAYS = 0, 1
 # Every counter of up to this many values is tried; longer ones are reached from those, a value at a time.

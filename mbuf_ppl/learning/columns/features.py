@@ -64,7 +64,8 @@ def _differing(one: Feature, other: Feature) -> Feature:
 
 
 def _older(history: History, feature: Feature) -> Iterator[Feature]:
-    helpers = (Helper(hidden(f"{feature.expr} 0", feature.domain), feature.expr, _DELAY_BITS + feature.length),)
+    first = Helper(hidden(f"{feature.expr} 0", feature.domain), feature.expr, _DELAY_BITS + feature.length)
+    helpers: tuple[Helper, ...] = (first,)
     values = feature.values
     for delay in range(1, _LONGEST_DELAY + 1):
         values = np.where(history.first_steps, float(feature.domain[0]), np.roll(values, 1))

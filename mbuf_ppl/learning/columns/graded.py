@@ -7,7 +7,6 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +45,7 @@ _WORTH_A_DIGIT = 4
 
 
 class Mood(NamedTuple):
-    """It has `size` values. If it `walks`, it changes by one at a time, and otherwise it is now and then drawn afresh."""
+    """It has `size` values. If it `walks`, it changes by one at a time; otherwise it is now and then drawn afresh."""
 
     size: int
     walks: bool = False
@@ -131,7 +130,9 @@ class GradedRule:
             self._job.spend()
             chances = expit((levels[owners].T * values) @ rows)
             likelihoods = np.where(self._is_seen, abs(1 - self._target - chances), 1) + np.finfo(float).eps
-            moves = reduce(np.kron, map(Mood.moves, moods, rates), np.ones((1, 1)))
+            moves: np.ndarray = np.ones((1, 1))
+            for mood, rate in zip(moods, rates, strict=True):
+                moves = np.kron(moves, mood.moves(rate))
             posterior, flows, total = _smoothed(likelihoods.T.copy(), moves, self._job.history.first_steps)
             fit = _Fit(moods, tuple(weights), values, rates, posterior.T, chances, curvature, total)
             if remaining:
@@ -150,7 +151,8 @@ class GradedRule:
         features = [self._features[weight.feature] for weight in weights if weight.feature is not None]
         helpers = {helper for feature in features for helper in feature.helpers}
         shifted = sum(_SHIFT_BITS for weight in weights if weight.mood)
-        return _WEIGHT_BITS * len(weights) + shifted + sum(part.length for part in (*features, *helpers))
+        inputs = sum(feature.length for feature in features) + sum(helper.length for helper in helpers)
+        return _WEIGHT_BITS * len(weights) + shifted + inputs
 
     def _cost(self, fit: _Fit) -> float:
         return self._length(fit.weights) - fit.log_likelihood * BITS_PER_NAT
@@ -254,7 +256,7 @@ def _rounded(values: np.ndarray, curvature: np.ndarray) -> list[float]:
 
 @kernel(nogil=True)
 def _smoothed(likelihoods: np.ndarray, moves: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """For a chain that starts uniform: the posterior [step, mood], the expected counts of its moves, and the likelihood."""
+    """For a chain that starts uniform: the posterior [step, mood], its expected moves, and the log-likelihood."""
     steps, count = likelihoods.shape
     beliefs, ahead, log_likelihood = np.zeros((steps, count)), np.zeros((steps, count)), 0.0
     for t in range(steps):

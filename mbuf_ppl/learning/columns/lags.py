@@ -20,12 +20,31 @@ from ..polishing.edits import coins, edited, places, replaced, with_noise
 from ..programs import hidden
 from ..scoring import MOST_STATES, Job, joint_states
 
-LONGEST = 12
+# A line of this many states has as many joint values as a program may.
+_LONGEST = 12
+# About the length of a state that only delays another.
 _DELAY_BITS = 8
-_TRANSFORM_COLUMNS = 19
-_SPARSE_COLUMNS = 44
+# The transform takes 2^columns steps. The search of small sets can afford more columns.
+_TRANSFORM_COLUMNS, _SPARSE_COLUMNS = 19, 44
+# A state counts as known at a step where one value has this posterior.
 _SURE = 0.9
 _REGRESSION_STEPS = 6000
+# The past that is searched is shared among up to this many other variables, each of which keeps at least these lags.
+_MOST_SOURCES, _FEWEST_LAGS = 8, 3
+# Actions are drawn before states with this head start, on a scale of one, as they are known for certain.
+_ACTIONS_FIRST = 0.5
+# About what each term of a parity, and each step of its reach, adds to a program.
+_TERM_BITS, _REACH_BITS = 5, 2
+# This many of the transform's peaks are tried, and a parity is built if it saves this many bits.
+_PEAKS, _WORTH_BUILDING = 4, 15
+# All small sets are tried: of up to six columns among this many, and of up to four among more.
+_FEW_COLUMNS, _TERMS_AMONG_FEW, _TERMS_AMONG_MANY = 24, 6, 4
+_WORD_BITS = 64
+# A regression is offered this many columns, needs this many steps, and is as long as this share of them would pay for.
+_REGRESSION_COLUMNS, _FEWEST_STEPS, _REGRESSION_SHARE = (14, 21, 30), 50, 0.25
+# A longer table has only learned the log by heart.
+_MOST_ROWS = 64
+_FIRST_NOISE = 0.001
 
 
 def promotions(program: Model) -> list[tuple[Model, str]]:
@@ -70,19 +89,20 @@ class _Past:
     def pool(self, size: int, boolean: bool) -> list[Ref]:
         """The target's own past and that of a few other variables, taken at random if not all fit."""
         names = [n for n in self.sources[1:] if not boolean or self.program.variables[n].kind == "Boolean"]
-        count = min(len(names), self.job.pick([n for n in range(1, 9) if size // (n + 1) >= 3]))
+        counts = [n for n in range(1, _MOST_SOURCES + 1) if size // (n + 1) >= _FEWEST_LAGS]
+        count = min(len(names), self.job.pick(counts))
         actions = {a.name for a in self.program.actions}
-        names = sorted(names, key=lambda name: self.job.rng.random() + 0.5 * (name not in actions))[:count]
-        longest = min(LONGEST, size // (count + 1))
+        names = sorted(names, key=lambda name: self.job.rng.random() + _ACTIONS_FIRST * (name not in actions))[:count]
+        longest = min(_LONGEST, size // (count + 1))
         return [ref for name in [self.target, *names] for ref in self.refs(name, longest)][:size]
 
     def error_rate(self, refs: list[Ref]) -> tuple[float, float]:
         """How often the xor of `refs` differs from the target, and the bits that knowing it would save."""
         every = [Ref(self.target), *refs]
         wrong = reduce(np.bitwise_xor, map(self.values, every))[reduce(np.logical_and, map(self.known, every))]
-        rate = (wrong.sum() + 0.5) / (len(wrong) + 1)
+        rate = (wrong.sum() + 1 / 2) / (len(wrong) + 1)
         saved = len(wrong) * (1 + rate * math.log2(rate) + (1 - rate) * math.log2(1 - rate))
-        return rate, saved - 5 * len(refs) - 2 * max(ref.lag for ref in refs)
+        return rate, saved - _TERM_BITS * len(refs) - _REACH_BITS * max(ref.lag for ref in refs)
 
 
 def _parities(past: _Past) -> Iterator[list[Ref]]:
@@ -91,16 +111,16 @@ def _parities(past: _Past) -> Iterator[list[Ref]]:
     numbers = sum(past.values(ref).astype(np.int64) << i for i, ref in enumerate(pool))
     spectrum = np.bincount(numbers, (1 - 2 * past.values(target)) * past.known(target), 2 ** len(pool))
     _walsh_hadamard(spectrum)
-    for mask in np.argpartition(-abs(spectrum), min(4, len(spectrum) - 1))[:4]:
+    for mask in np.argpartition(-abs(spectrum), min(_PEAKS, len(spectrum) - 1))[:_PEAKS]:
         yield [ref for i, ref in enumerate(pool) if mask >> i & 1]
     # The transform has to guess where a column is unknown. Small sets can instead skip those steps.
     pool = past.pool(_SPARSE_COLUMNS, boolean=True)
-    padding = (0, -len(past.age) % 64)
+    padding = (0, -len(past.age) % _WORD_BITS)
     values, known = (
         np.array([np.packbits(np.pad(column(ref), padding).astype(bool)).view(np.uint64) for ref in [target, *pool]])
         for column in (past.values, past.known)
     )
-    for members in _sparse_parities(values, known, 4 if len(pool) > 24 else 6):
+    for members in _sparse_parities(values, known, _TERMS_AMONG_MANY if len(pool) > _FEW_COLUMNS else _TERMS_AMONG_FEW):
         yield [pool[i - 1] for i in members if i]
 
 
@@ -119,15 +139,15 @@ def _shift_register(past: _Past, refs: list[Ref], rate: float) -> Model | None:
 def _regression(past: _Past) -> Model | None:
     """Any short rule on delayed values, with a line of states for each variable that it must remember."""
     program, variable = past.program, past.program.variables[past.target]
-    pool = past.pool(past.job.pick([14, 21, 30]), boolean=False)
+    pool = past.pool(past.job.pick(_REGRESSION_COLUMNS), boolean=False)
     usable = past.known(Ref(past.target)) & (past.age >= min(max(ref.lag for ref in pool), np.median(past.age)))
-    if usable.sum() < 50:
+    if usable.sum() < _FEWEST_STEPS:
         usable = past.age >= 0
     usable &= usable.cumsum() <= _REGRESSION_STEPS
     rows, _, weights = distinct_rows(np.array([past.values(ref)[usable] for ref in [*pool, Ref(past.target)]]))
     base = action_input(past.job.history, variable).length
     inputs = [Input(r, program.variables[r.name], base + _DELAY_BITS * (r.lag - (r.name in past.sure))) for r in pool]
-    rule = fit_rule(variable, inputs, rows[:-1], rows[-1], weights, 0.25).rule
+    rule = fit_rule(variable, inputs, rows[:-1], rows[-1], weights, _REGRESSION_SHARE).rule
     rules: dict[str, Expr] = {}
     added: dict[Expr, Variable] = {}
 
@@ -147,9 +167,9 @@ def _regression(past: _Past) -> Model | None:
             return Ref(added[node].name, 1)
         return with_children(node, tuple(map(remembered, children(node))))
 
-    if isinstance(rule, Table) and len(rule.keys) > 64:
+    if isinstance(rule, Table) and len(rule.keys) > _MOST_ROWS:
         return None
-    rules[past.target] = remembered(rule if coins(rule) else with_noise(variable, rule, 0.001))
+    rules[past.target] = remembered(rule if coins(rule) else with_noise(variable, rule, _FIRST_NOISE))
     return edited(past.job.history, program, rules, tuple(added.values()))
 
 
@@ -160,7 +180,7 @@ def explained(job: Job, program: Model, target: str) -> list[Model]:
     if program.variables[target].kind == "Boolean":
         scored = [(*past.error_rate(refs), refs) for refs in dict.fromkeys(map(tuple, _parities(past))) if refs]  # type: ignore[arg-type]
         for rate, saved, refs in sorted(scored, key=lambda item: -item[1])[:2]:
-            if saved > 15:
+            if saved > _WORTH_BUILDING:
                 found.append(_shift_register(past, list(refs), rate))
     return [p for p in dict.fromkeys(found) if p and joint_states(p) <= MOST_STATES]
 

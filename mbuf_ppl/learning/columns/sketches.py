@@ -14,10 +14,8 @@ from ...synthesis.fitting import fit_rule
 from ...synthesis.formulas import Fit
 from ...synthesis.terms import Input
 from ..coding.paths import action_input, distinct_rows
-from ..programs import assemble
+from ..programs import FEWEST_EPISODES, assemble
 
-# Fewer episodes than this cannot pay for an init.
-FEWEST_EPISODES = 4
 # A state that begins this share of the episodes with one value is taken to begin all of them so.
 _USUAL_START = 0.9
 # A sampled path has accidents that a rule can fit. The smaller of these shares of the data does not pay for those.

@@ -30,6 +30,10 @@ _MOST_TARGETS = 6
 _MOST_CELLS = 2**22
 # The adaptive code's prior count for each value. It is small because most contexts leave no doubt.
 _PRIOR = 0.2
+# A counter has stayed, risen or fallen.
+_WAYS = 3
+_SIZE = Counter._fields.index("size")
+_ROUNDING = 1e-6
 
 
 class Target(NamedTuple):
@@ -105,7 +109,7 @@ class _Round:
         table, saved = np.array(counters, np.int64), np.zeros(len(counters))
         for target, contexts in zip(self.targets, self._contexts, strict=True):
             at = np.flatnonzero(target.values[:steps] >= 0)
-            if (contexts.max() + 1) * 3 * table[:, 3].max() * (target.size + 1) <= _MOST_CELLS and len(at):
+            if (contexts.max() + 1) * _WAYS * table[:, _SIZE].max() * (target.size + 1) <= _MOST_CELLS and len(at):
                 problem = at, contexts[at], target.values[at].astype(np.int64), _logarithms(len(at), target.size)
                 saved += _saved_bits(truths, table, self.history.first_steps[:steps], *problem, target.size)
         return saved - np.array([self.conditions.length(c) for c in counters]) * steps / len(self.history)
@@ -119,7 +123,7 @@ class _Round:
         while True:
             options = [counter, *neighbours(counter, self.conditions, self._simple)]
             savings = self._savings(options, len(self.history))
-            if savings.max() <= savings[0] + 1e-6:
+            if savings.max() <= savings[0] + _ROUNDING:
                 return float(savings[0]), counter
             counter = options[int(savings.argmax())]
 
@@ -200,7 +204,7 @@ def _saved_bits(
     size: int,
 ) -> np.ndarray:
     """What each counter saves on one target: by its value alone, or with the way that it has just moved."""
-    width = 3 * counters[:, 3].max()
+    width = _WAYS * counters[:, _SIZE].max()
     counts = np.zeros((contexts.max() + 1) * width * (size + 1), np.int32)
     before, after = np.empty(len(first), np.int32), np.empty(len(first), np.int32)
     cells, saved = contexts * width * (size + 1), np.zeros(len(counters))
@@ -211,6 +215,6 @@ def _saved_bits(
             for i in range(len(steps)):
                 now, last = after[np.uint64(steps[i])], before[np.uint64(steps[i])]
                 moved = moves * (np.int64(now > last) + 2 * np.int64(now < last))
-                cells[i] = (contexts[i] * width + 3 * now + moved) * (size + 1)
+                cells[i] = (contexts[i] * width + _WAYS * now + moved) * (size + 1)
             saved[c] = max(saved[c], without - _adaptive_bits(cells, values, counts, logs))
     return saved

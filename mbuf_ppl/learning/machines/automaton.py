@@ -1,6 +1,6 @@
 """An automaton from a log's episodes, by merging the states of their prefix tree (the red-blue method).
 
-Its state follows from the actions and the observations. Red states are settled. The busiest state just beyond them
+Its state follows from the actions and the observations. Red states are settled. A busy state just beyond them
 is merged with the red one whose future agrees most with its own, and becomes red itself if every one disagrees.
 """
 
@@ -30,7 +30,8 @@ def automaton_path(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The state before and after each step, or None if more than `most_states` are needed.
 
-    Two states are not merged if that would anywhere lose more than `tolerance` nats; with zero, the outputs never differ.
+    Two states are not merged if that would anywhere lose more than `tolerance` nats. The `breadth` busiest states just
+    beyond the red ones compete for the next merge, and the one whose best partner leads the next by most gets it.
     """
     outputs = int(symbols.outputs.max()) + 1
     coded = symbols.inputs.astype(np.int64) * outputs + symbols.outputs
@@ -69,7 +70,7 @@ def _edge(tree: np.ndarray, node: int, symbol: int) -> int:
 @kernel(nogil=True)
 def _prefix_tree(coded: np.ndarray, first: np.ndarray) -> np.ndarray:
 
-    tree, size, node = np.full((len(coded) + 1, 5), _NONE, np.int64), 1, 0
+    tree, size, node = np.full((len(coded) + 1, _FIRST + 1), _NONE, np.int64), 1, 0
     for t in range(len(coded)):
         node = 0 if first[t] else node
         edge = _edge(tree, node, coded[t])
@@ -99,7 +100,7 @@ def _pooling(one: float, other: float) -> float:
 
 @kernel(nogil=True)
 def _agreement(tree: np.ndarray, red: int, blue: int, outputs: int, tolerance: float, scratch: np.ndarray) -> float:
-    """The evidence that two nodes answer each input alike, or minus infinity. `scratch` is [3, input], and left zero."""
+    """The evidence that two nodes answer each input alike, or minus infinity. `scratch` is left all zero."""
     edge = tree[blue, _FIRST]
     while edge != _NONE:
         match = _edge(tree, red, tree[edge, _SYMBOL])
@@ -131,7 +132,7 @@ def _write(tree: np.ndarray, log: np.ndarray, used: int, row: int, field: int, v
 
 @kernel(nogil=True)
 def _merge(tree: np.ndarray, entry: int, red: int, outputs: int, tolerance: float, room: tuple, keep: bool) -> float:
-    """Lead the edge `entry` to `red`, and fold in what lay behind it. Returns the evidence, and undoes it unless `keep`."""
+    """Lead the edge `entry` to `red`, and fold in what lay behind it. Returns the evidence. Undone unless `keep`."""
     log, pairs, scratch = room
     pairs[0, 0], pairs[0, 1] = red, tree[entry, _TARGET]
     used = _write(tree, log, 0, entry, _TARGET, red)

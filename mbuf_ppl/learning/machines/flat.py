@@ -1,23 +1,52 @@
-"""Fitting flat machines to a history, and turning one into programs."""
+"""Fitting flat machines to a history."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...inference.queries import log_likelihood
 from ...model import History, Model
-from ..coding.assignment import annealed, counted
-from ..coding.codes import derived
-from ..coding.paths import Encoding, Path
-from ..coding.recoding import fitted_cost, recoded, search_share
-from ..scoring import MOST_STATES, GiveUp, Job
-from .growth import MOST_FLAT_STATES, affordable, flattened, split
-from .machine import Machine, Wiring, banded_machine, converged, joint_size, random_machine, trained
+from ..coding.paths import Path
+from ..scoring import GiveUp, Job
+from .growth import affordable, flattened, split
+from .machine import (
+    BATCH_SMOOTHING,
+    IN_USE,
+    Machine,
+    Wiring,
+    banded_machine,
+    converged,
+    joint_size,
+    random_machine,
+    trained,
+)
 from .merging import minimised, penalised
 
+# A machine is fitted to this share of the steps, and compared with programs on the rest.
 _TRAINING_SHARE = 0.85
+# Each joint action has a matrix of its own, which the steps must fill.
 _MOST_INPUTS = 16
+# Passes of stepwise EM from a random start and from a split machine, in batches of this many steps. A log shorter than
+# the next number gets more passes, by up to the last factor.
+_FRESH_PASSES, _SPLIT_PASSES, _BATCH = 14, 10, 1000
+_SHORT_LOG, _MOST_MORE_PASSES = 8000, 6
+# At the end, whole passes until one gains less than these nats.
+_LAST_PASSES, _CONVERGED = 10, 0.5
+# A machine is hopeless if, before any merging, it is this many nats a step behind a program.
+_HOPELESS = 0.005
+# An idle action gains about this many nats for each probability that it adds, by chance, give or take the second.
+_CHANCE_GAIN, _CHANCE_SPREAD = 0.9, 6
+_PROBE_SMOOTHING = 0.01
+# How uneven a random start's moves are.
+_SHARPNESS = (1.0, 1.5, 2.5)
+# States are split up to this many times over, while each time gains these nats.
+_MOST_SPLITS, _WORTH_ANOTHER_SPLIT = 3, 40
+# Before a split, counts are smoothed and weights are added to the moves and the sensors, so that EM can leave them.
+_SPLIT_SMOOTHING, _MOVE_SOFTNESS, _SENSE_SOFTNESS = 0.5, (0.01, 0.1), 0.02
+# A machine of up to the first size may be split into more than two copies, and one above the second is only refitted.
+_SMALL, _LARGEST_SPLIT, _COPIES = 12, 89, (2, 3, 4)
+# The share of the time that each rule of a program is taken to be wrong, and the copies of each of its joint states.
+_PROGRAM_SOFTNESS, _PROGRAM_COPIES = (0.02, 0.1), (2, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +103,7 @@ def _blind_to(
 
     if reader is None:
         movers, table = pooled(wiring.movers, machine.moves)
-        saved = (table > 0.5).sum() - (table > 0.5).any(1).sum()
+        saved = (table > IN_USE).sum() - (table > IN_USE).any(1).sum()
         return (
             replace(wiring, movers=movers),
             replace(machine, moves=table.reshape(-1, machine.size, machine.size)),
@@ -83,7 +112,7 @@ def _blind_to(
     rows = [joint_size(history, [*context, name]) for name, context in wiring.contexts.items()]
     tables, j = np.split(machine.senses, np.cumsum(rows)), list(wiring.contexts).index(reader)
     context, tables[j] = pooled(wiring.contexts[reader], tables[j])
-    used = tables[j].reshape(-1, history.variables[reader].size, machine.size) > 0.5
+    used = tables[j].reshape(-1, history.variables[reader].size, machine.size) > IN_USE
     wiring = replace(wiring, contexts=wiring.contexts | {reader: context})
     return (
         wiring,
@@ -95,31 +124,35 @@ def _blind_to(
 def _without_idle_actions(job: Job, wiring: Wiring, machine: Machine) -> tuple[Wiring, Machine]:
     """Drop each action from the transitions or an observation, where that loses no more than chance had gained."""
     history = job.history[: training_steps(job.history)]
-    fit = machine.log_likelihood(wiring.steps(history), 0.01)
+    fit = machine.log_likelihood(wiring.steps(history), _PROBE_SMOOTHING)
     for reader, names in [*wiring.contexts.items(), (None, wiring.movers)]:
         for action in names:
             job.spend()
             fewer, blind, saved = _blind_to(history, wiring, machine, reader, action)
-            trial = blind.log_likelihood(fewer.steps(history), 0.01)
-            if fit - trial <= 0.9 * saved * (history.variables[action].size - 1) + 6:
+            trial = blind.log_likelihood(fewer.steps(history), _PROBE_SMOOTHING)
+            if fit - trial <= _CHANCE_GAIN * saved * (history.variables[action].size - 1) + _CHANCE_SPREAD:
                 wiring, machine, fit = fewer, blind, trial
     return wiring, machine
 
 
-def fitted_flat(job: Job, wiring: Wiring, start: Machine, passes: float = 14, rival: Model | None = None) -> Flat:
+def fitted_flat(
+    job: Job, wiring: Wiring, start: Machine, passes: float = _FRESH_PASSES, rival: Model | None = None
+) -> Flat:
     """Train, merge and prune. A machine that cannot match the program `rival` even by overfitting ends the task."""
     history, cut = job.history, training_steps(job.history)
     steps = wiring.steps(history).part(0, cut)
-    machine = trained(job, start, steps, 1000, passes * min(max(1, 8000 / cut), 6))
-    if rival and converged(job, machine, steps, 2)[1] < log_likelihood(rival, history[:cut]) - 0.005 * cut:
+    machine = trained(job, start, steps, _BATCH, passes * min(max(1, _SHORT_LOG / cut), _MOST_MORE_PASSES))
+    if rival and converged(job, machine, steps, 2)[1] < log_likelihood(rival, history[:cut]) - _HOPELESS * cut:
         raise GiveUp
     machine, _ = minimised(job, machine, steps)
     before, (wiring, machine) = wiring, _without_idle_actions(job, wiring, machine)
     if wiring != before:
         machine, _ = minimised(job, machine, wiring.steps(history).part(0, cut))
     steps = wiring.steps(history)
-    machine, fit = converged(job, machine, steps.part(0, cut), 10, gain=0.5)
-    held_out = machine.log_likelihood(steps, 0.02) - machine.log_likelihood(steps.part(0, cut), 0.02)
+    machine, fit = converged(job, machine, steps.part(0, cut), _LAST_PASSES, _CONVERGED)
+    held_out = machine.log_likelihood(steps, BATCH_SMOOTHING) - machine.log_likelihood(
+        steps.part(0, cut), BATCH_SMOOTHING
+    )
     return Flat(wiring, machine, penalised(machine, fit), held_out)
 
 
@@ -127,73 +160,42 @@ def fresh_flat(job: Job, wiring: Wiring, size: int, banded: bool, rival: Model |
     if banded:
         start = banded_machine(wiring, job.history, size, job.rng)
     else:
-        start = random_machine(wiring, job.history, size, job.rng, job.pick([1.0, 1.5, 2.5]))
+        start = random_machine(wiring, job.history, size, job.rng, job.pick(_SHARPNESS))
     return fitted_flat(job, wiring, start, rival=rival)
 
 
 def refined_flat(job: Job, flat: Flat) -> Flat:
     """Split every state, fit again and merge again, for as long as that pays: the usual way out of a local optimum."""
-    for _ in range(3):
+    for _ in range(_MOST_SPLITS):
         before, flat = flat, max(flat, _split_once(job, flat), key=lambda found: found.merit)
-        if flat.merit < before.merit + 40:
+        if flat.merit < before.merit + _WORTH_ANOTHER_SPLIT:
             break
     return flat
 
 
 def _split_once(job: Job, flat: Flat) -> Flat:
     machine = flat.machine
-    moves, senses, _ = machine.probabilities(0.5)
+    moves, senses, _ = machine.probabilities(_SPLIT_SMOOTHING)
     soft = Machine(
-        machine.groups, moves.astype(float) + job.pick([0.01, 0.1]) / machine.size, senses + 0.02, machine.starts
+        machine.groups,
+        moves.astype(float) + job.pick(_MOVE_SOFTNESS) / machine.size,
+        senses + _SENSE_SOFTNESS,
+        machine.starts,
     )
-    copies = 2 if machine.size > 12 else job.pick([2, 3, 4])
+    copies = 2 if machine.size > _SMALL else job.pick(_COPIES)
     return fitted_flat(
-        job, flat.wiring, split(job, soft, copies) if 2 * machine.size <= MOST_FLAT_STATES * 0.7 else soft, 10
+        job, flat.wiring, split(job, soft, copies) if machine.size <= _LARGEST_SPLIT else soft, _SPLIT_PASSES
     )
 
 
 def flat_from_program(job: Job, program: Model, wiring: Wiring) -> Flat:
-    machine = flattened(job, program, wiring, job.pick([0.02, 0.1]))
-    copies = max([1] + [n for n in (2, job.pick([2, 4])) if affordable(job, wiring, n * machine.size)])
-    return fitted_flat(job, wiring, split(job, machine, copies), 10)
+    machine = flattened(job, program, wiring, job.pick(_PROGRAM_SOFTNESS))
+    copies = max([1] + [n for n in (2, job.pick(_PROGRAM_COPIES)) if affordable(job, wiring, n * machine.size)])
+    return fitted_flat(job, wiring, split(job, machine, copies), _SPLIT_PASSES)
 
 
-def _shapes(job: Job, count: int) -> list[list[int]]:
-    """Sizes of hidden variables that have room for `count` states. A log of Booleans gets Booleans only."""
-
-    def bits(n: int) -> list[int]:
-        return [2] * (n - 1).bit_length()
-
-    sizes = sorted({v.size for v in job.history.variables.values() if v.kind != "Boolean"})
-    if not sizes:
-        return [bits(count)] * 3 + [bits(2 * count)] * (2 * count <= MOST_STATES)
-    shapes = [[count], [count], bits(count)] + [
-        [k, count // k] for k in range(2, math.isqrt(count) + 1) if count % k == 0
-    ]
-    for k in sizes:
-        shapes += [[k] * n + bits(-(-count // k**n)) for n in (1, 2, 3) if k ** (n - 1) < count]
-    return [shape for shape in shapes if math.prod(shape) <= max(MOST_STATES, count)]
-
-
-def encoded(job: Job, flat: Flat) -> Encoding:
-    """Variables with short rules for a path drawn from the machine."""
+def drawn_path(job: Job, flat: Flat) -> Path:
+    """A draw from the machine's posterior, over the states that it visits."""
     before, after = flat.machine.sample(flat.wiring.steps(job.history), job.rng)
     numbers = np.unique(np.concatenate([before, after]), return_inverse=True)[1]
-    return encoded_path(job, Path(job.history, numbers[: len(before)], numbers[len(before) :]))
-
-
-def encoded_path(job: Job, path: Path) -> Encoding:
-    if path.count == 1:
-        return Encoding(path, (), np.zeros((0, 1), np.int32))
-    shapes = _shapes(job, path.count)
-    tries, effort = (4, 100_000) if path.count <= 8 else (7, 500_000) if path.count <= 16 else (8, 1_500_000)
-    shape = job.pick(shapes)
-    starts = [annealed(job, path, shape, effort) for _ in range(tries if len(shape) > 1 else 1)]
-    if set(shape) == {2}:
-        starts += counted(job, path)
-    if len(shape) > 1:
-        starts += filter(None, (derived(job, path) for _ in range(4)))
-    share = search_share(job)
-    starts = [replace(start, share=share) for start in starts]
-    effort = min(200 * path.count, 3000)
-    return recoded(job, min(starts, key=lambda start: fitted_cost(job, start)), effort, chained=job.rng.random() < 0.15)
+    return Path(job.history, numbers[: len(before)], numbers[len(before) :])

@@ -13,6 +13,20 @@ from .machine import Machine, Wiring, joint_size
 
 MOST_FLAT_STATES = 256
 _MOST_ENTRIES = 2**16
+# Copies of a state differ at random, in their moves and in their sensors, by factors in these ranges. One time in three
+# they also tend to stay what they are, which suits a slow variable.
+_MOVE_SPREAD, _SENSE_SPREAD, _STICKINESS = (0.5, 1.5), (0.2, 1.8), (0.0, 0.0, 3.0)
+# The share of the time that each rule of the program is taken to be wrong.
+_SOFTNESS = (0.02, 0.05, 0.15)
+_PARENT_BITS, _SMOOTHING = 5, 0.05
+_UPDATES, _BATCH, _UPDATES_A_CHOICE = 70, 1500, 5
+# EM keeps this much of its old counts, and more for the last share of its updates, so as to settle.
+_EARLY_MEMORY, _LATE_MEMORY, _LATE_SHARE = 0.6, 0.85, 0.2
+# Parents are first chosen as if there were more data than there is, so that faint ones get in, and at last as if less.
+_FIRST_WEIGHT, _LAST_WEIGHT = 3, 0.5
+# The pull towards few parents, as a share of a row's counts, starts here and grows by this factor in all. It is then
+# made total for the last passes.
+_FIRST_PULL, _PULL_GROWTH, _TOTAL_PULL, _LAST_PASSES = 0.002, 5000, 1e6, 3
 
 
 def affordable(job: Job, wiring: Wiring, states: int) -> bool:
@@ -52,10 +66,10 @@ def flattened(job: Job, program: Model, wiring: Wiring, softness: float) -> Mach
 def split(job: Job, machine: Machine, copies: int) -> Machine:
     """Each state as several, which differ at random. The copy is the last digit of a new state's number."""
     inputs, size, _ = machine.moves.shape
-    stay = job.pick([0.0, 0.0, 3.0]) * np.eye(copies)[None, None, :, None, :]
+    stay = job.pick(_STICKINESS) * np.eye(copies)[None, None, :, None, :]
     own = job.rng.exponential(size=(inputs, size, copies, 1, copies)) ** 2 + stay * copies
-    moves = machine.moves[:, :, None, :, None] * own * job.rng.uniform(0.5, 1.5, (1, 1, copies, size, 1))
-    senses = machine.senses.repeat(copies, 1) * job.rng.uniform(0.2, 1.8, (len(machine.senses), size * copies))
+    moves = machine.moves[:, :, None, :, None] * own * job.rng.uniform(*_MOVE_SPREAD, (1, 1, copies, size, 1))
+    senses = machine.senses.repeat(copies, 1) * job.rng.uniform(*_SENSE_SPREAD, (len(machine.senses), size * copies))
     moves = moves.reshape(inputs, size * copies, -1)
     return Machine(machine.groups, moves / moves.sum(2, keepdims=True), senses, np.zeros(size * copies))
 
@@ -90,7 +104,12 @@ class _Factored:
             row, value = weights.nonzero()
             radices, columns = np.array(self.radices[rule]), self.columns[rule]
             chosen = choose_parents(
-                columns[:, row], radices, np.full(len(radices), 5), value, table.shape[1], weights[row, value]
+                columns[:, row],
+                radices,
+                np.full(len(radices), _PARENT_BITS),
+                value,
+                table.shape[1],
+                weights[row, value],
             )
             self.cells[rule] = (
                 np.ravel_multi_index(tuple(columns[chosen]), radices[chosen]) if len(chosen) else 0 * columns[0]
@@ -100,7 +119,7 @@ class _Factored:
         """Each row of each table is its own counts, plus `pull` counts spread as in the rows with the same parents."""
         chances = []
         for table, cells in zip(self._tables(counts), self.cells, strict=True):
-            pooled = np.column_stack([np.bincount(cells, column) for column in table.T])[cells] + 0.05
+            pooled = np.column_stack([np.bincount(cells, column) for column in table.T])[cells] + _SMOOTHING
             blend = table + pull * pooled / pooled.sum(1, keepdims=True)
             chances.append(blend / blend.sum(1, keepdims=True))
         moves = np.ones((len(chances[0]), self.count))
@@ -117,23 +136,24 @@ class _Factored:
 
 def reshaped(job: Job, program: Model, wiring: Wiring, added: list[int]) -> Encoding:
     """A path from the softened program with new variables of the sizes `added`, after some steps of EM."""
-    steps, updates = wiring.steps(job.history), 70
-    machine = flattened(job, program, wiring, job.pick([0.02, 0.05, 0.15]))
+    steps = wiring.steps(job.history)
+    machine = flattened(job, program, wiring, job.pick(_SOFTNESS))
     for size in added:
         machine = split(job, machine, size)
     domains = [state.values for state in program.states] + [(False, True) if n == 2 else tuple(range(n)) for n in added]
     network, total = _Factored(job, wiring, [len(values) for values in domains]), len(steps.moves)
-    batch, counts, rows = min(total, 1500), None, machine.moves.shape[0] * machine.size
-    for update in range(updates):
+    batch, counts, rows = min(total, _BATCH), None, machine.moves.shape[0] * machine.size
+    for update in range(_UPDATES):
         job.spend()
-        start, progress = int(job.rng.integers(total - batch + 1)), update / updates
+        start, progress = int(job.rng.integers(total - batch + 1)), update / _UPDATES
         fresh = machine.beliefs(steps.part(start, start + batch))[0]
-        counts = fresh if counts is None else counts.blended(fresh, 0.6 if progress < 0.8 else 0.85, 1)
-        if update % 5 == 0:
-            network.choose(counts, 3 - 2.5 * progress)
-        machine = network.smoothed(counts, batch / rows * 0.002 * 5000**progress)
-    network.choose(machine.beliefs(steps)[0], 0.5)
-    for _ in range(3):
-        machine = network.smoothed(machine.beliefs(steps)[0], 1e6)
+        memory = _EARLY_MEMORY if progress < 1 - _LATE_SHARE else _LATE_MEMORY
+        counts = fresh if counts is None else counts.blended(fresh, memory, 1)
+        if update % _UPDATES_A_CHOICE == 0:
+            network.choose(counts, _FIRST_WEIGHT + (_LAST_WEIGHT - _FIRST_WEIGHT) * progress)
+        machine = network.smoothed(counts, batch / rows * _FIRST_PULL * _PULL_GROWTH**progress)
+    network.choose(machine.beliefs(steps)[0], _LAST_WEIGHT)
+    for _ in range(_LAST_PASSES):
+        machine = network.smoothed(machine.beliefs(steps)[0], _TOTAL_PULL)
     before, after = machine.sample(steps, job.rng)
     return encoding_of(job.history, domains, network.digits[:, before], network.digits[:, after])

@@ -1,4 +1,4 @@
-"""A flat input-output hidden Markov model, fitted by Baum-Welch. It guides the search, and is never its result.
+"""A flat input-output hidden Markov model, fitted by Baum-Welch. It guides the search.
 
 The passes are in single precision and skip states of negligible belief, so their likelihoods are approximate.
 """
@@ -16,9 +16,24 @@ from ...model import History, Variable
 from ..coding.paths import distinct_rows
 from ..scoring import Job
 
-_NEGLIGIBLE = 1e-5
-_FLOOR = 1e-7
+# The passes skip a state whose belief is lower, and no probability is lower than the floor.
+_NEGLIGIBLE, _FLOOR = 1e-5, 1e-7
+# The counts that are spread over each row of a machine that is made from a path.
 _SOFTENING = 1.0
+# An entry with a larger expected count is in use.
+IN_USE = 0.5
+# Counts added to each entry: in stepwise EM, whose batches miss rare events, and in whole passes.
+BATCH_SMOOTHING, _PASS_SMOOTHING = 0.02, 1e-3
+# These keep a sum of no counts, and a belief, from being exactly zero.
+_NO_MOVES, _NO_SENSES, _TINY_BELIEF, TINY = 1e-12, 1e-9, 1e-20, 1e-300
+# Stepwise EM keeps this much of its old counts, and more for the last share of its updates, so as to settle.
+_EARLY_MEMORY, _LATE_MEMORY, _LATE_SHARE = 0.5, 0.8, 0.2
+# A ring's start moves one back, stays, or moves one or two on. The outer two are mostly faint. Each input varies the
+# four by one range and each entry by another, and the sensors follow a wave that stays this far above zero.
+_RING_SHIFTS, _BACK, _SKIP = (-1, 0, 1, 2), (0.01, 0.01, 0.5), (0.01, 0.01, 0.3)
+_INPUT_SPREAD, _ENTRY_SPREAD, _WAVE_FLOOR = (0.7, 1.3), (0.9, 1.1), 0.2
+# The start's moves weigh as this many steps, so that the first batches do not wash the ring out.
+_RING_WEIGHT = 100
 
 
 class Steps(NamedTuple):
@@ -89,8 +104,8 @@ class Machine:
 
     def probabilities(self, smoothing: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         moves, senses, starts = (
-            self.moves + (smoothing / self.size + 1e-12),
-            self.senses + (smoothing + 1e-9),
+            self.moves + (smoothing / self.size + _NO_MOVES),
+            self.senses + (smoothing + _NO_SENSES),
             self.starts,
         )
         tables = moves / moves.sum(2, keepdims=True), senses / self.group_totals(senses)[self.groups]
@@ -136,11 +151,11 @@ def random_machine(
 def banded_machine(wiring: Wiring, history: History, size: int, rng: np.random.Generator) -> Machine:
     """States on a ring, each input moving only a short way round. Such a start can learn to count to long durations."""
     groups, inputs = wiring.groups(history), joint_size(history, wiring.movers)
-    reach = rng.uniform(0.7, 1.3, (inputs, 4)) * [rng.choice([0.01, 0.01, 0.5]), 1, 1, rng.choice([0.01, 0.01, 0.3])]
-    rolls = np.array([np.roll(np.eye(size), shift, 1) for shift in range(-1, 3)])
-    moves = np.tensordot(reach, rolls, 1) * rng.uniform(0.9, 1.1, (inputs, size, size))
+    reach = rng.uniform(*_INPUT_SPREAD, (inputs, len(_RING_SHIFTS))) * [rng.choice(_BACK), 1, 1, rng.choice(_SKIP)]
+    rolls = np.array([np.roll(np.eye(size), shift, 1) for shift in _RING_SHIFTS])
+    moves = np.tensordot(reach, rolls, 1) * rng.uniform(*_ENTRY_SPREAD, (inputs, size, size))
     phases = 2 * np.pi * (np.arange(size) / size + rng.random((len(groups), 1)))
-    return Machine(groups, 100 * moves, 1.2 + np.cos(phases), np.zeros(size))
+    return Machine(groups, _RING_WEIGHT * moves, 1 + _WAVE_FLOOR + np.cos(phases), np.zeros(size))
 
 
 def machine_of_path(history: History, wiring: Wiring, before: np.ndarray, after: np.ndarray) -> Machine:
@@ -161,8 +176,8 @@ def trained(job: Job, machine: Machine, steps: Steps, batch: int, passes: float)
     for update in range(updates):
         job.spend()
         start = int(job.rng.integers(total - batch + 1))
-        counts = machine.beliefs(steps.part(start, start + batch), smoothing=0.02)[0]
-        machine = machine.blended(counts, 0.5 if update < 0.8 * updates else 0.8, 1)
+        counts = machine.beliefs(steps.part(start, start + batch), BATCH_SMOOTHING)[0]
+        machine = machine.blended(counts, _EARLY_MEMORY if update < (1 - _LATE_SHARE) * updates else _LATE_MEMORY, 1)
     return machine
 
 
@@ -171,7 +186,7 @@ def converged(job: Job, machine: Machine, steps: Steps, most: int, gain: float =
     before = -math.inf
     for _ in range(most):
         job.spend()
-        machine, after = machine.beliefs(steps, smoothing=1e-3)[:2]
+        machine, after = machine.beliefs(steps, _PASS_SMOOTHING)[:2]
         if after < before + gain:
             break
         before = after
@@ -213,8 +228,8 @@ def _forward(
             gain *= float(mass)
             scale = np.float32(1) / mass
             for s in range(size):
-                new[s] = max(new[s] * scale, np.float32(1e-20))
-        total += np.log(gain + 1e-300)
+                new[s] = max(new[s] * scale, np.float32(_TINY_BELIEF))
+        total += np.log(gain + TINY)
         for s in range(size):
             forward[t + 1, s] = new[s]
     return total
@@ -251,7 +266,7 @@ def _backward(
                 mass += ahead[s]
             scale = np.float32(1) / mass
             for s in range(size):
-                ahead[s] = max(ahead[s] * scale, np.float32(1e-20))
+                ahead[s] = max(ahead[s] * scale, np.float32(_TINY_BELIEF))
         matrix, mass = inputs[t], np.float32(0)
         for i in range(size):
             weight, value = start[i] if first[t] else forward[t, i], np.float32(0)
@@ -263,7 +278,7 @@ def _backward(
         scale = np.float32(1) / mass
         for i in range(size):
             weight = (start[i] if first[t] else forward[t, i]) * scale
-            if weight * backward[t, i] > 1e-5:
+            if weight * backward[t, i] > _NEGLIGIBLE:
                 for s in range(size):
                     flows[matrix, i, s] += weight * ahead[s]
                 starts[i] += first[t] * weight * backward[t, i]

@@ -4,18 +4,34 @@ import numpy as np
 
 from ...kernels import kernel
 from ..scoring import Job
-from .machine import Machine, Steps, converged
+from .machine import IN_USE, TINY, Machine, Steps, converged
 
+# Less than an entry costs in a program: a guide should keep what a short rule might explain cheaply.
 _NATS_PER_ENTRY = 2.0
+# The losses of merges are estimated on this many steps.
 _PROBE_STEPS = 6000
 _MOST_ROUNDS = 24
+# A machine with more moves in use than this share of the steps has learned them by heart, and merging cannot save it.
+_OVERFITTED = 0.3
+_PROBE_SMOOTHING = 0.01
+# Passes of EM before the first merge. After each, a small machine can afford more: this many divided by its states.
+_FIRST_PASSES, _PASSES_TIMES_STATES, _CONVERGED = 4, 60, 1.5
+# A round merges up to this share of the states. If that loses more than these nats it is taken back, and the next
+# is more cautious by one factor; caution then eases by another.
+_MERGED_SHARE, _TOO_BOLD, _MORE_CAUTIOUS, _LESS_CAUTIOUS = 1 / 3, 25, 3, 1.5
+# A smaller machine is preferred though it is this many nats worse, and the merging ends when it is this much worse.
+_TIE, _HOPELESS = 5, 60
+# A pair's loss is counted only at the steps where one of the two has this share of the belief.
+_LIVE_SHARE = 0.02
+# These keep single-precision sums, and one step's ratio, from being zero.
+_TINY_SINGLE, _TINY_MESSAGE, _SMALLEST_RATIO = 1e-30, 1e-20, 1e-6
 
 
 def penalised(machine: Machine, log_likelihood: float) -> float:
     """The log-likelihood less a charge for each probability that is in use."""
-    used = machine.moves > 0.5, machine.senses > 0.5
+    used = machine.moves > IN_USE, machine.senses > IN_USE
     rows = used[0].any(2).sum(), (machine.group_totals(used[1].astype(int)) > 0).sum()
-    return log_likelihood - _NATS_PER_ENTRY * (used[0].sum() + used[1].sum() - 0.5 * sum(rows))
+    return log_likelihood - _NATS_PER_ENTRY * (used[0].sum() + used[1].sum() - sum(rows) / 2)
 
 
 def _lumped(machine: Machine, labels: np.ndarray) -> Machine:
@@ -31,17 +47,17 @@ def _losses(machine: Machine, steps: Steps) -> np.ndarray:
     """
     probe = steps.part(0, _PROBE_STEPS)
     _, _, forward, _ = machine.beliefs(probe)
-    moves, senses, _ = machine.probabilities(0.01)
+    moves, senses, _ = machine.probabilities(_PROBE_SMOOTHING)
     shown = senses[probe.senses].prod(1)
     ahead = _futures(moves, shown, probe.moves, probe.first)
-    usage = machine.moves.sum((0, 1)) + 1e-9
+    usage = machine.moves.sum((0, 1)) + _TINY_SINGLE
     scale = len(steps.moves) / len(probe.moves)
-    by_past = _pair_losses(forward / np.maximum(shown, 1e-30), ahead * shown, usage) * scale
+    by_past = _pair_losses(forward / np.maximum(shown, _TINY_SINGLE), ahead * shown, usage) * scale
     by_future = _pair_losses(forward, ahead, usage) * scale
 
     def spelling(counts: np.ndarray) -> np.ndarray:
         totals = machine.group_totals(counts)
-        return (totals * np.log(totals + 1e-300)).sum(0) - (counts * np.log(counts + 1e-300)).sum(0)
+        return (totals * np.log(totals + TINY)).sum(0) - (counts * np.log(counts + TINY)).sum(0)
 
     apart = spelling(machine.senses)
     conflict = (
@@ -52,31 +68,31 @@ def _losses(machine: Machine, steps: Steps) -> np.ndarray:
 
 def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]:
     """Merge the cheapest pairs, refit, and go on while the penalised likelihood holds up."""
-    machine, log_likelihood = converged(job, machine, steps, 4)
+    machine, log_likelihood = converged(job, machine, steps, _FIRST_PASSES)
     best, caution = (machine, log_likelihood), 1.0
     for _ in range(_MOST_ROUNDS):
-        if machine.size == 1 or (machine.moves > 0.5).sum() > 0.3 * len(steps.moves):
+        if machine.size == 1 or (machine.moves > IN_USE).sum() > _OVERFITTED * len(steps.moves):
             break
         losses = _losses(machine, steps) + np.tril(np.full((machine.size, machine.size), np.inf))
         usage = machine.moves.sum((0, 1))
-        labels = np.where(usage >= min(0.5, usage.max()), np.arange(machine.size), -1)
+        labels = np.where(usage >= min(IN_USE, usage.max()), np.arange(machine.size), -1)
         allowed = caution * (log_likelihood - penalised(machine, log_likelihood)) / machine.size
         touched, merges = labels < 0, 0
         for flat in np.argsort(losses, axis=None):
             i, j = divmod(int(flat), machine.size)
-            if (touched.any() and losses[i, j] > allowed) or merges > caution * machine.size / 3:
+            if (touched.any() and losses[i, j] > allowed) or merges > caution * machine.size * _MERGED_SHARE:
                 break
             if not touched[i] and not touched[j]:
                 labels[j], touched[[i, j]], merges = i, True, merges + 1
-        trial = converged(job, _lumped(machine, labels), steps, 2 + 60 // machine.size, gain=1.5)
-        if penalised(*trial) < penalised(*best) - 25 and merges > 1:
-            caution /= 3
+        trial = converged(job, _lumped(machine, labels), steps, 2 + _PASSES_TIMES_STATES // machine.size, _CONVERGED)
+        if penalised(*trial) < penalised(*best) - _TOO_BOLD and merges > 1:
+            caution /= _MORE_CAUTIOUS
             continue
-        caution = min(1.0, caution * 1.5)
+        caution = min(1.0, caution * _LESS_CAUTIOUS)
         machine, log_likelihood = trial
-        if penalised(*trial) > penalised(*best) - 5:
+        if penalised(*trial) > penalised(*best) - _TIE:
             best = trial
-        elif penalised(*trial) < penalised(*best) - 60:
+        elif penalised(*trial) < penalised(*best) - _HOPELESS:
             break
     return best
 
@@ -86,12 +102,12 @@ def _futures(moves: np.ndarray, shown: np.ndarray, inputs: np.ndarray, first: np
     """The backward messages for every state, also those that the fit's own pass skips."""
     ahead, weighted = np.ones(shown.shape, np.float32), np.empty(shown.shape[1], np.float32)
     for t in range(len(inputs) - 1, 0, -1):
-        total = np.float32(1e-30)
+        total = np.float32(_TINY_SINGLE)
         for s in range(len(weighted)):
             weighted[s] = ahead[t, s] * shown[t, s]
             total += weighted[s]
         for s in range(len(weighted)):
-            weighted[s] = max(weighted[s] / total, np.float32(1e-20))
+            weighted[s] = max(weighted[s] / total, np.float32(_TINY_MESSAGE))
         matrix = inputs[t]
         for i in range(0 if first[t] else len(weighted)):
             value = np.float32(0)
@@ -107,17 +123,17 @@ def _pair_losses(past: np.ndarray, future: np.ndarray, usage: np.ndarray) -> np.
     size = len(usage)
     losses = np.zeros((size, size))
     for t in range(len(past)):
-        total = 1e-300
+        total = TINY
         for s in range(size):
             total += float(past[t, s]) * future[t, s]
         for i in range(size):
             own = float(past[t, i]) * future[t, i]
-            for j in range(size if own > 0.02 * total else 0):
+            for j in range(size if own > _LIVE_SHARE * total else 0):
                 other = float(past[t, j]) * future[t, j]
-                if j > i or (j < i and other <= 0.02 * total):
+                if j > i or (j < i and other <= _LIVE_SHARE * total):
                     mean = (usage[i] * future[t, i] + usage[j] * future[t, j]) / (usage[i] + usage[j])
                     change = ((float(past[t, i]) + past[t, j]) * mean - own - other) / total
-                    loss = -np.log(max(1 + change, 1e-6))
+                    loss = -np.log(max(1 + change, _SMALLEST_RATIO))
                     losses[i, j] += loss
                     losses[j, i] += loss
     return losses

@@ -8,8 +8,8 @@ from ...synthesis.rounding import leaf
 from ..coding.paths import distinct_rows
 from ..columns.network import seen_columns
 from ..columns.rules import RuleFitter
-from ..columns.sketches import FEWEST_EPISODES, Guess, action_columns, state_columns
-from ..programs import assemble, hidden
+from ..columns.sketches import Guess, action_columns, state_columns
+from ..programs import FEWEST_EPISODES, assemble, hidden
 from .machine import Wiring, joint_numbers
 
 # About the length of one entry of a sparse table, with its share of the probabilities.

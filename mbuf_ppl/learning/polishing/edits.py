@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from ...model import History, Model, ModelError, Variable
 from ...model.checks import kind
+from ...model.code import implied_weight
 from ...model.expressions import (
     LOGICAL,
     Binary,
@@ -24,9 +25,12 @@ from ...model.expressions import (
     with_children,
 )
 from ..programs import assemble
-from ..scoring import Job
 
 Edit = Mapping[str, Expr]
+# A coin that shows one side less often than this is tried as a constant.
+_FAINT = 0.003
+# Rows are dropped one at a time only from a table of up to this many.
+_SHORT_TABLE = 12
 
 
 def edited(history: History, program: Model, rules: Edit, extra: tuple[Variable, ...] = ()) -> Model | None:
@@ -80,7 +84,7 @@ def simplified(expr: Expr) -> Expr:
             case Unary("not", Const(bool(value))):
                 return Const(not value)
             case Unary("not", Flip(p)):
-                return Flip(round(1 - p, 13))
+                return Flip(implied_weight([p]))
             case If(Const(value), then, otherwise):
                 return then if value else otherwise
             case If(test, then, Const(False)):
@@ -96,7 +100,7 @@ def simplified(expr: Expr) -> Expr:
             case Binary("xor", x, Binary("xor", y, z)):
                 return Binary("xor", step(Binary("xor", x, y)), z)
             case Binary("xor", Unary("not", x), Flip(p)):
-                return Binary("xor", x, Flip(round(1 - p, 13)))
+                return Binary("xor", x, Flip(implied_weight([p])))
             case Binary("xor", Flip() as noise, other) if not isinstance(other, Flip):
                 return step(Binary("xor", other, noise))
         return node
@@ -174,7 +178,11 @@ def shortenings(program: Model) -> Iterator[Edit]:
 
 
 def _without_faint_coin(node: Expr) -> Expr:
-    return Const(node.probability > 0.5) if isinstance(node, Flip) and abs(node.probability - 0.5) > 0.497 else node
+    return (
+        Const(node.probability > 0.5)
+        if isinstance(node, Flip) and min(node.probability, 1 - node.probability) < _FAINT
+        else node
+    )
 
 
 def _smaller(node: Expr) -> Iterator[Expr]:
@@ -186,7 +194,7 @@ def _smaller(node: Expr) -> Iterator[Expr]:
             yield options[node.probabilities.index(max(node.probabilities))]
         case Table(parents, keys, entries, default):
             yield from parents
-            for i in range(len(keys) if default and len(keys) <= 12 else 0):
+            for i in range(len(keys) if default and len(keys) <= _SHORT_TABLE else 0):
                 yield Table(parents, keys[:i] + keys[i + 1 :], entries[:i] + entries[i + 1 :], default)
         case If(test, then, otherwise):
             yield from (otherwise, then)
@@ -210,36 +218,3 @@ def _smaller(node: Expr) -> Iterator[Expr]:
                 yield from [Binary("xor", left, right)] * (op != "xor")
         case Unary(_, operand):
             yield operand
-
-
-def mutation(job: Job, program: Model) -> Edit:
-    """A random change to one node of one rule."""
-    rng, name = job.rng, job.pick(program.rules)
-    is_state = name in program.state_names
-    refs = [Ref(s.name, int(is_state)) for s in program.states] * 3 + [Ref(a.name) for a in program.actions]
-    refs += [Ref(s.name) for s in program.states if is_state and s.name != name and rng.random() < 0.3]
-
-    def leaf() -> Expr:
-        if not refs:
-            return Flip(0.5)
-        ref = job.pick(refs)
-        variable = program.variables[ref.name]
-        if variable.kind != "Boolean":
-            return Binary("==", ref, Const(job.pick(variable.values))) if rng.random() < 0.5 else ref
-        return Unary("not", ref) if rng.random() < 0.25 else ref
-
-    path, node = job.pick(places(program.rules[name]))
-    draw = rng.random()
-    if draw < 0.3 or isinstance(node, Table):
-        new = leaf()
-    elif draw < 0.6:
-        new = Binary(job.pick(LOGICAL), node, leaf())
-    elif draw < 0.7:
-        new = Binary(job.pick(LOGICAL), leaf(), leaf())
-    elif draw < 0.8:
-        new = If(leaf(), *job.pick([(node, leaf()), (leaf(), node)]))
-    elif isinstance(node, Binary) and draw < 0.93:
-        new = Binary(job.pick(LOGICAL if node.op in (*LOGICAL, "==") else "+-"), node.left, node.right)
-    else:
-        new = Unary("not", node)
-    return {name: simplified(replaced(program.rules[name], path, new))}

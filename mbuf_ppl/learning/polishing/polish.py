@@ -9,15 +9,36 @@ from ...inference.queries import expected_counts, log_likelihood
 from ...model import Model
 from ...model.expressions import Binary, Const, Flip, Ref
 from ...synthesis.fitting import distribution
-from ..programs import crossed
+from ..programs import FEWEST_EPISODES, crossed
 from ..scoring import BITS_PER_NAT, MOST_EDGES, Candidate, Job, cheapest, edges, is_affordable
-from .edits import coins, edited, hoistings, mutation, places, replaced, shortenings, simplified, with_noise
+from .edits import coins, edited, hoistings, places, replaced, shortenings, simplified, with_noise
 from .probabilities import fitted, nominal_cost, tuned
 
+# Most edits ruin a program, which shows within these many steps.
 _HEATS = (200, 2000)
 _SHORT_FIT = 5000
 # Programs whose likelihoods are closer than this explain the same things.
 _DIFFERENT_NATS = 20
+# A program is behind in a heat only if by more than these bits, which chance could explain.
+_CHANCE_BITS = 10
+# Noise that is added to make a history possible starts no higher than this. This many pairs of rules are tried for it.
+_FIRST_NOISE, _MOST_PAIRS = 0.001, 40
+# A short fit takes about this many multiplications, but at least this many steps. A promising one gets more cycles.
+_SHORT_FIT_WORK, _SHORTEST_FIT, _REFIT_CYCLES = 2e6, 1000, 4
+# In bits a step, since the other coins have not been refitted yet: how far a program with a coin fewer may trail in a
+# heat, and at the end; and the same for one with a coin added or moved, which starts at the last rate.
+_FEWER_IN_A_HEAT, _FEWER_AT_THE_END = 0.03, 0.01
+_MOVED_IN_A_HEAT, _MOVED_AT_THE_END, _NEW_COIN = 0.1, 0.004, 0.005
+# An init is tried as each of this many values, and as the starts' own distribution with this count added to each.
+_MOST_STARTS, _START_SMOOTHING = 8, 1e-3
+# A program up to this many times too slow is still polished, as shortening may bring it within the limit.
+_TOO_SLOW = 4
+# What better noise may save, in bits a step.
+_NOISE_HOPE = 0.04
+# Polishing goes round this often at most, while a round saves these bits.
+_MOST_ROUNDS, _WORTH_A_ROUND = 6, 0.5
+# A program that trails its rival by fewer bits is, as a rule, the rival again in other words.
+_SAME_BITS = 40
 
 
 class Race:
@@ -34,7 +55,7 @@ class Race:
         saved = max(self.champion.program.length_bits - program.length_bits, 0)
         for heat, time in zip(self._heats, self._times, strict=True):
             behind = (time - self.job.log_likelihood(program, heat)) * BITS_PER_NAT
-            if behind > 10 + (saved * 2 / len(self.job.history) + slack) * len(heat):
+            if behind > _CHANCE_BITS + (saved * 2 / len(self.job.history) + slack) * len(heat):
                 return None
         return self.job.score(program)
 
@@ -43,10 +64,10 @@ def made_possible(job: Job, program: Model) -> Model | None:
     """`program`, with noise added where the history would otherwise be impossible."""
     if log_likelihood(program, job.history) > -math.inf:
         return program
-    rate = min(0.001, 2 / len(job.history))
+    rate = min(_FIRST_NOISE, 2 / len(job.history))
     noisy = {name: with_noise(program.variables[name], rule, rate) for name, rule in program.rules.items()}
     singles, sensors = [[name] for name in noisy], [o.name for o in program.observations]
-    pairs = [list(pair) for pair in itertools.combinations(noisy, 2)][:40]
+    pairs = [list(pair) for pair in itertools.combinations(noisy, 2)][:_MOST_PAIRS]
     for groups in (singles, [*pairs, sensors], [list(noisy)]):
         trials = [
             replace(program, rules={**program.rules, **{name: noisy[name] for name in group}}) for group in groups
@@ -59,11 +80,11 @@ def made_possible(job: Job, program: Model) -> Model | None:
 
 def _refitted(job: Job, program: Model, champion: Candidate) -> Candidate | None:
     """A program whose coins have changed, if after a short fit it bids fair to beat the champion."""
-    steps = max(1000, min(_SHORT_FIT, int(2e6 / edges(program))))
+    steps = max(_SHORTEST_FIT, min(_SHORT_FIT, int(_SHORT_FIT_WORK / edges(program))))
     quick = job.score(fitted(job, program, 2, job.history[:steps]))
     if nominal_cost(quick) > nominal_cost(champion) + 2 * len(job.history) / steps:
         return None
-    return tuned(job, quick.program, 4)
+    return tuned(job, quick.program, _REFIT_CYCLES)
 
 
 def shortened(job: Job, best: Candidate) -> Candidate:
@@ -79,8 +100,8 @@ def shortened(job: Job, best: Candidate) -> Candidate:
                 continue
             tried.add(program)
             fewer_coins = 0 < sum(map(coins, program.rules.values())) < noise
-            found = race.run(program, 0.03 * fewer_coins)
-            if found and fewer_coins and best.cost <= found.cost < best.cost + 0.01 * len(job.history):
+            found = race.run(program, _FEWER_IN_A_HEAT * fewer_coins)
+            if found and fewer_coins and best.cost <= found.cost < best.cost + _FEWER_AT_THE_END * len(job.history):
                 found = _refitted(job, program, best)
             if found and found.cost < best.cost:
                 best = found
@@ -105,7 +126,7 @@ def _noise_edits(job: Job, program: Model) -> Iterator[Model | None]:
         return {name: replaced(program.rules[name], path, with_noise(variable, node, rate))}
 
     for name, path in spots:
-        yield edited(job.history, program, noised(name, path, 0.005))
+        yield edited(job.history, program, noised(name, path, _NEW_COIN))
     for source, rule in program.rules.items():
         if isinstance(rule, Binary) and rule.op == "xor" and isinstance(rule.right, Flip):
             rate = min(rule.right.probability, 1 - rule.right.probability)
@@ -115,11 +136,11 @@ def _noise_edits(job: Job, program: Model) -> Iterator[Model | None]:
 
 def _renoised(job: Job, best: Candidate) -> Candidate:
     race, noise = Race(job, best), sum(map(coins, best.program.rules.values()))
-    trials = [race.run(p, 0.1) for p in _noise_edits(job, best.program) if p and edges(p) <= MOST_EDGES]
+    trials = [race.run(p, _MOVED_IN_A_HEAT) for p in _noise_edits(job, best.program) if p and edges(p) <= MOST_EDGES]
     ranked = sorted((trial for trial in trials if trial and trial.cost < math.inf), key=lambda trial: trial.cost)
     added = [t for t in ranked if sum(map(coins, t.program.rules.values())) > noise]
     for trial in dict.fromkeys([*ranked[:1], *added[:2]]):
-        if trial.log_likelihood > best.log_likelihood - 0.004 * len(job.history):
+        if trial.log_likelihood > best.log_likelihood - _MOVED_AT_THE_END * len(job.history):
             found = _refitted(job, trial.program, best)
             if found and found.cost < best.cost:
                 return found
@@ -128,12 +149,14 @@ def _renoised(job: Job, best: Candidate) -> Candidate:
 
 def _initialised(job: Job, best: Candidate) -> Candidate:
     """Give a state an init, or take it away, where the episodes are many enough to pay for it."""
-    if len(job.history.starts) < 4 and not best.program.init:
+    if len(job.history.starts) < FEWEST_EPISODES and not best.program.init:
         return best
     for state in best.program.states:
         program, counts = best.program, expected_counts(best.program, job.history)[0]["init " + state.name].sum(0)
         others = {name: rule for name, rule in program.init.items() if name != state.name}
-        options = [Const(value) for value in state.values[:8]] + [distribution(state, counts + 1e-3).rule]
+        options = [Const(value) for value in state.values[:_MOST_STARTS]] + [
+            distribution(state, counts + _START_SMOOTHING).rule
+        ]
         trials = [
             job.score(replace(program, init=init)) for init in [others, *(others | {state.name: o} for o in options)]
         ]
@@ -145,42 +168,26 @@ def _initialised(job: Job, best: Candidate) -> Candidate:
 
 def polished(job: Job, program: Model, rival: float = math.inf) -> Candidate | None:
     """A local optimum near `program`. The slower edits are skipped if it stays far behind the cost `rival`."""
-    possible = made_possible(job, program) if edges(program) <= 4 * MOST_EDGES else None
+    possible = made_possible(job, program) if edges(program) <= _TOO_SLOW * MOST_EDGES else None
     if possible is None:
         return None
     start = job.score(possible)
     rough = job.score(fitted(job, possible, 1, job.history[:_SHORT_FIT]))
     rough = min(start, rough, key=nominal_cost)
     # Editing can save the program's own length, and better noise a little of each step.
-    if nominal_cost(rough) > rival + program.length_bits / 2 + 0.04 * len(job.history):
+    if nominal_cost(rough) > rival + program.length_bits / 2 + _NOISE_HOPE * len(job.history):
         return rough
     best = shortened(job, tuned(job, rough.program, 2))
-    for _ in range(6):
+    for _ in range(_MOST_ROUNDS):
         before = best.cost
         best = _initialised(job, best)
-        if 0 <= best.cost - rival < 40:  # as a rule the rival again, in other words
+        if 0 <= best.cost - rival < _SAME_BITS:
             break
         best = _renoised(job, min(best, tuned(job, best.program), key=lambda candidate: candidate.cost))
-        if best.cost > before - 0.5:
+        if best.cost > before - _WORTH_A_ROUND:
             break
         best = shortened(job, best)
     return best
-
-
-def mutated(job: Job, start: Candidate, trials: int) -> Candidate:
-    """A random walk that takes any edit that is better, and some that cost a few bits. Returns the best it met."""
-    best, race, tried = start, Race(job, start), {start.program}
-    for _ in range(trials):
-        current = race.champion.program
-        program = edited(job.history, current, mutation(job, current))
-        if program is None or program in tried or program.length_bits > start.program.length_bits + 40:
-            continue
-        tried.add(program)
-        found = race.run(program)
-        if found and found.cost < race.champion.cost + job.rng.exponential(2):
-            race = Race(job, found)
-            best = found if found.cost < best.cost else best
-    return min(best, shortened(job, race.champion), key=lambda candidate: candidate.cost)
 
 
 def polished_and_crossed(job: Job, program: Model, rival: Candidate, best: Candidate) -> None:

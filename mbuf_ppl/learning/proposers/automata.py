@@ -25,6 +25,8 @@ _EM_PASSES = 6
 _BREADTHS = (4, 1, 2, 8, 16)
 # It is quick, so it goes before all else.
 _EAGER = 500
+# A machine that starts from an automaton is far better than one from a random start.
+_APPETITE_WITH_CHANCE = 6
 
 
 class Automata:
@@ -38,7 +40,7 @@ class Automata:
         if not self._tried:
             return _EAGER
         has_chance = len(history.starts) >= _EPISODES_FOR_CHANCE and board.champion.log_likelihood < 0
-        return 6 if has_chance and self._tried < len(_TOLERANCES) else 0
+        return _APPETITE_WITH_CHANCE if has_chance and self._tried < len(_TOLERANCES) else 0
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         self._tried += 1

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from ..board import ROUND, Board
-from ..machines.flat import Flat, encoded
+from ..coding.encoding import encoded_path
+from ..machines.flat import Flat, drawn_path
 from ..polishing.polish import polished_and_crossed
 from ..scheduling import Work
 from ..scoring import Candidate, Job
@@ -17,6 +18,8 @@ _LAG, _LAG_A_STEP, _LAG_IN_MERIT = 6, 0.004, 150
 _FAVOUR = 3
 # With a lead of this many nats for each step of the log, the programs are nowhere near, and only new codes can help.
 _FAR_AHEAD = 0.03
+# Its appetite: when programs are level with the machines, when they are behind, and when they are far behind.
+_LEVEL, _BEHIND, _FAR_BEHIND = 2, 4, 12
 
 
 def _worthy(board: Board) -> list[Flat]:
@@ -38,9 +41,9 @@ class Encoding:
         if not _worthy(board):
             return 0
         if best is None or not board.is_behind():
-            return 2
+            return _LEVEL
         is_mature = board.tasks - board.machine_improved_at > ROUND
-        return 12 if is_mature and board.lead(best) > _FAR_AHEAD * len(board.history) else 4
+        return _FAR_BEHIND if is_mature and board.lead(best) > _FAR_AHEAD * len(board.history) else _BEHIND
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         def turn(machine: Flat) -> int:
@@ -53,4 +56,4 @@ class Encoding:
 
 
 def _encode(machine: Flat, best: Candidate, job: Job) -> None:
-    polished_and_crossed(job, encoded(job, machine).tempered().program(), best, best)
+    polished_and_crossed(job, encoded_path(job, drawn_path(job, machine)).tempered().program(), best, best)

@@ -22,11 +22,16 @@ _RINGS, _RING_SIZES = 0.3, (20, 90)
 _PARTIAL = 0.4
 # This often the actions are those that the best machine reads, and otherwise those of the best program.
 _LIKE_THE_BEST_MACHINE = 0.6
+# The chance that each action which is not known to matter is let in: after a program with states, before any, and
+# beside those of a machine.
+_CURIOSITY, _FIRST_CURIOSITY, _LATER_CURIOSITY = (1.0, 1.0, 0.5, 0.0), (1.0, 1.0, 0.5), (0.0, 0.3)
+# Others wait for the first machine, so until then it asks for more.
+_FIRST_APPETITE, _APPETITE = 5, 2.5
 
 
 class FlatMachines:
     def appetite(self, board: Board) -> float:
-        return 5 if board.best_machine is None else 2.5
+        return _FIRST_APPETITE if board.best_machine is None else _APPETITE
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         best = board.best_machine
@@ -35,7 +40,7 @@ class FlatMachines:
         is_ring = rng.random() < _RINGS and bool(board.rounds or not board.history.actions)
         size = rng.choice(_LARGE_SIZES if is_roomy else _SIZES if board.rounds else _FIRST_SIZES)
         if is_ring and board.rounds:
-            size = rng.choice([32, 64, 64, int(rng.integers(*_RING_SIZES))])
+            size = rng.choice([*_SIZES, _SIZES[-1], int(rng.integers(*_RING_SIZES))])
         size = max(2, min(int(size), math.isqrt(len(board.history))))
         return partial(_fitted, board.best.program, best, size, is_ring)
 
@@ -45,9 +50,9 @@ def _fitted(program: Model, best: flat.Flat | None, size: int, is_ring: bool, jo
     is_partial = len(names) > 2 and job.rng.random() < _PARTIAL
     if is_partial:
         names = [names[i] for i in sorted(job.rng.choice(len(names), job.pick([1, 2]), replace=False))]
-    curiosity = job.pick([1.0, 1.0, 0.5, 0.0] if program.states else [1.0, 1.0, 0.5])
+    curiosity = job.pick(_CURIOSITY if program.states else _FIRST_CURIOSITY)
     wiring = flat.wiring_for(job, flat.wiring_of(program), curiosity, names)
     if best is not None and job.rng.random() < _LIKE_THE_BEST_MACHINE:
-        wiring = flat.wiring_for(job, best.wiring, job.pick([0.0, 0.3]), names)
+        wiring = flat.wiring_for(job, best.wiring, job.pick(_LATER_CURIOSITY), names)
     found = flat.fresh_flat(job, wiring, size, is_ring, program if best and not is_partial else None)
     return flat.refined_flat(job, found) if best is None and 1 < found.machine.size < _SMALL else found

@@ -14,8 +14,10 @@ _FIRST_MOODS = (Mood(2), Mood(3), Mood(4), Mood(5, walks=True))
 _SECOND_MOODS = (Mood(2), Mood(3))
 # It asks for less and less while the champion stays the same: half as much after this many tasks.
 _HALF_LIFE = 3
-# No mood has saved more bits a step than this.
+# A rule that trails the champion by this many bits a step is not given a mood.
 _HOPELESS = 0.1
+# Its appetite while a program that reads the log leads, and while a program of states does.
+_APPETITE, _FAINT_APPETITE = 3, 0.3
 
 
 def _two_valued(board: Board) -> list[Variable]:
@@ -29,7 +31,7 @@ class GradedRules:
     def appetite(self, board: Board) -> float:
         if not _two_valued(board) or not board.rounds:
             return 0
-        usual = 0.3 if board.champion is board.best and self._tried else 3
+        usual = _FAINT_APPETITE if board.champion is board.best and self._tried else _APPETITE
         return usual / (1 + board.attempts["graded", board.champion] / _HALF_LIFE)
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:

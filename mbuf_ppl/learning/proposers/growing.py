@@ -16,11 +16,15 @@ from ..scoring import Candidate, Job, joint_states
 # A program of more joint states than this gets fewer new variables, and sometimes none.
 _SMALL = 4
 _RECODING_EFFORT = 1000
+_NEW_VARIABLES, _FEWER_NEW_VARIABLES = (1, 2, 3), (0, 1, 1, 2)
+# The chance that each action which the program does not read is let in.
+_CURIOSITY = (0.3, 1.0)
+_APPETITE, _APPETITE_IF_BEHIND = 2.5, 3
 
 
 class Growing:
     def appetite(self, board: Board) -> float:
-        return 3 if board.is_behind() else 2.5
+        return _APPETITE_IF_BEHIND if board.is_behind() else _APPETITE
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         return partial(_grow, board.base(rng), board.best)
@@ -29,9 +33,9 @@ class Growing:
 def _grow(base: Candidate, best: Candidate, job: Job) -> None:
     size = joint_states(base.program)
     many = [variable.size for variable in job.history.variables.values() if variable.kind != "Boolean"]
-    added = [job.pick([2, *many]) for _ in range(job.pick([0, 1, 1, 2] if size > _SMALL else [1, 2, 3]))]
+    added = [job.pick([2, *many]) for _ in range(job.pick(_FEWER_NEW_VARIABLES if size > _SMALL else _NEW_VARIABLES))]
     known = flat.wiring_of(base.program)
-    wiring = flat.wiring_for(job, known, job.pick([0.3, 1.0]))
+    wiring = flat.wiring_for(job, known, job.pick(_CURIOSITY))
     while not growth.affordable(job, wiring, size * math.prod(added)):
         if wiring != known and (len(added) < 2 or job.pick([False, True])):
             wiring = known

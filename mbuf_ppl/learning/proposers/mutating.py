@@ -5,18 +5,21 @@ from functools import partial
 import numpy as np
 
 from ..board import Board
-from ..polishing.polish import mutated, polished
+from ..polishing.mutation import mutated
+from ..polishing.polish import polished
 from ..scheduling import Work
 from ..scoring import Candidate, Job
 
 _TRIALS = 500
+# It mostly shortens, so it asks for little while the programs still lack something.
+_APPETITE, _APPETITE_IF_BEHIND = 2, 1
 
 
 class Mutating:
     def appetite(self, board: Board) -> float:
         if not board.best.program.states:
             return 0
-        return 1 if board.is_behind() else 2
+        return _APPETITE_IF_BEHIND if board.is_behind() else _APPETITE
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         return partial(_mutate, board.base(rng), board.best)

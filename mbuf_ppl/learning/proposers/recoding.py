@@ -7,9 +7,9 @@ import numpy as np
 
 from ..board import Board
 from ..coding.codes import shifted
+from ..coding.encoding import encoded_path
 from ..coding.paths import sampled_encoding
 from ..coding.recoding import effort_for, fitted_cost, recoded, search_share
-from ..machines.flat import encoded_path
 from ..polishing.polish import polished_and_crossed
 from ..scheduling import Work
 from ..scoring import Candidate, Job
@@ -20,13 +20,15 @@ _AFRESH, _MOST_STATES_AFRESH = 0.25, 64
 _SHIFTED, _USUAL_RANK = 0.6, 1.5
 # This often a state may read the new values of others.
 _CHAINED = 0.3
+# It only shortens, so it asks for little while the programs still lack something.
+_APPETITE, _APPETITE_IF_BEHIND = 3, 1
 
 
 class Recoding:
     def appetite(self, board: Board) -> float:
         if not board.best.program.states:
             return 0
-        return 1 if board.is_behind() else 3
+        return _APPETITE_IF_BEHIND if board.is_behind() else _APPETITE
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         base = board.base(rng)

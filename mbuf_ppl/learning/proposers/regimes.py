@@ -25,13 +25,17 @@ _STARTS, _FIRST_PASSES, _LATER_PASSES = 3, 25, 150
 _TASKS_WORTH = 2
 # It asks for less and less while the champion stays the same: half as much after this many tasks.
 _HALF_LIFE = 3
+# Its appetite while a program that reads the log leads, and while a program of states does.
+_APPETITE, _FAINT_APPETITE = 3, 0.3
+# EM on slow regimes creeps, so it goes on until a pass gains less than these nats.
+_CONVERGED = 0.05
 
 
 class Regimes:
     def appetite(self, board: Board) -> float:
         if board.history.incomplete or not board.rounds:
             return 0
-        usual = 0.3 if board.champion is board.best else 3
+        usual = _FAINT_APPETITE if board.champion is board.best else _APPETITE
         return usual / (1 + board.attempts["regimes", board.champion] / _HALF_LIFE)
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
@@ -71,7 +75,7 @@ def _regimes(size: int, job: Job) -> None:
         return converged(inner, start, steps, _FIRST_PASSES, gain=0)
 
     machine, _ = max((started() for _ in range(_STARTS)), key=lambda fit: fit[1])
-    machine, _ = converged(inner, machine, steps, _LATER_PASSES, gain=0.05)
+    machine, _ = converged(inner, machine, steps, _LATER_PASSES, _CONVERGED)
     inner.allow(_TASKS_WORTH)
     with contextlib.suppress(GiveUp):
         found = inner.score(tabulated(view.history, wiring, *machine.sample(steps, job.rng)))

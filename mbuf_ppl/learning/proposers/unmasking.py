@@ -15,18 +15,15 @@ _TANGLED_BITS = 160
 # A program that a machine leads by this many nats a step has greater faults than that.
 _FAR_BEHIND = 0.1
 _TASKS_WORTH = 3
+_APPETITE = 3
 
 
 class Unmasking:
     def appetite(self, board: Board) -> float:
         program = board.best.program
-        if board.is_behind(_FAR_BEHIND):
-            return 0
-        return (
-            3
-            if program.states and program.length_bits > _TANGLED_BITS and not board.attempts["unmask", board.best]
-            else 0
-        )
+        is_tangled = program.states and program.length_bits > _TANGLED_BITS
+        is_due = not board.attempts["unmask", board.best] and not board.is_behind(_FAR_BEHIND)
+        return _APPETITE if is_tangled and is_due else 0
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         board.attempts["unmask", board.best] += 1
