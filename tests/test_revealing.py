@@ -84,3 +84,18 @@ def test_the_impossible_step_is_named_when_all_is_seen():
     broken = mb.History((), model.observations, {**history.columns, "o0": history.columns["o0"] ^ (np.arange(9) == 6)})
     with pytest.raises(mb.ImpossibleHistoryError, match="step 7 "):
         mb.filter_states(model, broken)
+
+
+def test_forty_tomatoes_on_a_position_that_is_seen_but_may_start_anywhere():
+    def garden(numbers):
+        tomatoes = "".join(
+            f"state w{i}\nobservation o{i}\nw{i} = x == {i % 4} or prev(w{i}) and flip(0.7)\n"
+            f"o{i} = w{i} xor flip(0.1)\n"
+            for i in numbers
+        )
+        return mb.parse(f"state x : 0..3\nobservation at : 0..3\nx = (prev(x) + flip(0.5)) % 4\nat = x\n{tomatoes}")
+
+    history = mb.simulate(garden(range(40)), 30, seed=0).history
+    walk = mb.log_likelihood(garden([]), history)
+    alone = [mb.log_likelihood(garden([i]), history) - walk for i in range(40)]
+    assert mb.log_likelihood(garden(range(40)), history) == pytest.approx(walk + sum(alone))

@@ -1,10 +1,12 @@
 """The states that a history reveals. Inference takes them as columns, and so pays only for the others.
 
 A state is revealed if a sensor shows it exactly, or if it follows without a coin from what is known. Its value before
-an episode must be sure too, or else never be read.
+an episode must be sure too, or else never be read. If it is not, the state stays, but those who read its present value
+read the sensor, and so are not tied to each other through it.
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -24,11 +26,13 @@ _WORTH_REVEALING = 2**8
 class Revealed:
     """`sensors` has, for each revealed state, the observation that shows it, or None if its rule gives it.
 
-    If `is_everything`, nothing hidden is left, and no step of `rest` looks back at another.
+    `kept` has the same for the shown states that stay. If `is_everything`, nothing hidden is left, and no step of
+    `rest` looks back at another.
     """
 
     model: Model
     sensors: Mapping[str, str | None]
+    kept: Mapping[str, str]
     is_everything: bool
 
     @cached_property
@@ -41,6 +45,12 @@ class Revealed:
             ref: Variable(unused_name(model, f"prev({ref.name})"), model.variables[ref.name].values) for ref in known
         }
 
+    @cached_property
+    def _present(self) -> dict[Ref, Variable]:
+        """An action for the present value of each state that is kept."""
+        model = self.model
+        return {Ref(n): Variable(unused_name(model, f"shown({n})"), model.variables[n].values) for n in self.kept}
+
     def _reading_actions(self, rule: Expr, earlier: Mapping[Ref, Variable]) -> Expr:
         return rewrite(
             rule, lambda node: Ref(earlier[node].name) if isinstance(node, Ref) and node in earlier else node
@@ -49,12 +59,16 @@ class Revealed:
     @cached_property
     def rest(self) -> Model:
         """The same rules, in a model that has the revealed states as observations."""
-        model = self.model
+        model, both = self.model, self._earlier | self._present
+        rules = {
+            name: self._reading_actions(rule, self._earlier if name in self.kept.values() else both)
+            for name, rule in model.rules.items()
+        }
         return Model(
-            (*model.actions, *self._earlier.values()),
+            (*model.actions, *both.values()),
             tuple(state for state in model.states if state.name not in self.sensors),
             (*model.observations, *(model.variables[name] for name in self.sensors)),
-            {name: self._reading_actions(rule, self._earlier) for name, rule in model.rules.items()},
+            rules,
             {name: rule for name, rule in model.init.items() if name not in self.sensors},
         )
 
@@ -83,10 +97,10 @@ class Revealed:
                     shifted = np.roll(columns[ref.name], 1)
                     columns[action.name] = np.where(history.first_steps, self.start_of(ref.name), shifted)
 
-        for name, sensor in self.sensors.items():
-            if sensor is not None:
-                # A reading that no value gives leaves the first, and the sensor's own rule then rules the step out.
-                columns[name] = self.model.factors[sensor].dense.argmax(0)[columns[sensor]]
+        shown = [(name, sensor) for name, sensor in self.sensors.items() if sensor is not None]
+        for name, sensor in [*shown, *((self._present[Ref(name)].name, sensor) for name, sensor in self.kept.items())]:
+            # A reading that no value gives leaves the first, and the sensor's own rule then rules the step out.
+            columns[name] = self.model.factors[sensor].dense.argmax(0)[columns[sensor]]
         add_earlier()
         if self._follower.states and len(history):
             given = np.array([np.maximum(columns[a.name], 0) for a in self._follower.actions]).reshape(-1, len(history))
@@ -135,4 +149,7 @@ def revealed(model: Model, incomplete: frozenset[str], from_any_start: bool = Fa
         for name in lost:
             del sensors[name]
     is_everything = len(sensors) == len(model.states) and not any(parent.name in incomplete for parent in parents)
-    return Revealed(model, sensors, is_everything) if sensors else None
+    readers = Counter(parent for factor in model.factors.values() for parent in factor.parents)
+    shared = [name for name in model.state_names if name not in sensors and readers[Ref(name)] > 1]
+    kept = {name: sensor for name in shared if (sensor := _sensor_of(model, name, incomplete))}
+    return Revealed(model, sensors, kept, is_everything) if sensors or kept else None

@@ -17,6 +17,8 @@ _POOL = 12
 _MACHINES_OF_A_KIND, _OTHER_MACHINES = 3, 8
 # Editing a longer table row by row leads nowhere.
 _WORKABLE_ROWS = 24
+# A first program that is longer than this for each observation lists the symptoms of hidden states, and leads nowhere.
+_START_BITS = 120
 # A program is new if it saves this many bits; a fit or a machine is, if it gains this many nats.
 _BETTER_COST, _BETTER_FIT, _BETTER_MERIT = 1, 10, 20
 # A machine's lead on the held-out steps shows something missing if it is this many nats, and this many for each step.
@@ -65,16 +67,21 @@ def _ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
 class Board:
     """`contest` ranks every program under equation (3), and `pool` only the workable ones. `machines` are guides.
 
-    A `hurried` search wants a program that predicts well, and does not wait long for a shorter one.
+    A `hurried` search wants a program that predicts well, and does not wait long for a shorter one. A history that
+    `is_part` of a wide log shares its time with others, and so is always hurried.
     """
 
-    def __init__(self, history: History, plain: Candidate, starts: list[Candidate], hurried: bool) -> None:
-        self.history, self.plain, self.hurried = history, plain, hurried
+    def __init__(
+        self, history: History, plain: Candidate, starts: list[Candidate], hurried: bool, is_part: bool
+    ) -> None:
+        self.history, self.plain = history, plain
+        self.hurried, self.is_part = hurried or is_part, is_part
         self.contest = _ranked([plain, *starts])
-        self.pool = _ranked([plain, *(start for start in starts if is_workable(start.program))])
+        longest = _START_BITS * len(history.observations)
+        self.pool = _ranked([plain, *(s for s in starts if is_workable(s.program) and s.program.length_bits < longest)])
         self._first_cost = self.champion.cost
         self.machines: list[Flat] = []
-        self.unpolished = [start for start in self.pool if start.program.states]
+        self.unpolished: list[Candidate] = []
         self.attempts: Counter[Hashable] = Counter()
         self.tasks = self.machine_improved_at = self._improved_at = self._fit_improved_at = self._won_at = 0
         self._held_out: dict[Candidate, float] = {}
@@ -106,6 +113,12 @@ class Board:
     @property
     def held_out_steps(self) -> int:
         return len(self.history) - training_steps(self.history)
+
+    def build_on(self, given: Candidate) -> None:
+        """Take up a program that the user gave, however long it is."""
+        if is_workable(given.program):
+            self.pool = _ranked([*self.pool, given])
+            self.unpolished = [given] if given in self.pool and given.program.states else []
 
     def add_program(self, candidate: Candidate, is_polished: bool) -> bool:
         """Returns whether it is news."""

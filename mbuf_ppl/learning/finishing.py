@@ -81,7 +81,7 @@ def finished(job: Job, ranking: list[Candidate]) -> Candidate:
     if re.search(r"\.[0-9]{12}", str(best.program)):  # its task ran out of time before rounding
         best = min(best, rounded(job, best.program), key=lambda candidate: candidate.cost)
     if is_workable(best.program):
-        best = oriented(job, hedged(job, best))
+        best = oriented(job, hedged(job, best) if edges(best.program) <= _MOST_EDGES_AT_LAST else best)
     return with_room_for_the_unseen(job, best)
 
 
@@ -147,7 +147,9 @@ def with_room_for_the_unseen(job: Job, best: Candidate) -> Candidate:
     """
     program, history = best.program, job.history
     listing = [name for name in program.rules if _lists_cases(program, name) and not program.factors[name].dense.all()]
-    counts = expected_counts(program, history)[0] if listing else {}
+    if not listing or edges(program) > _MOST_EDGES_AT_LAST:
+        return best
+    counts = expected_counts(program, history)[0]
     doubts = {name: _novelty(program, name, counts[name], len(history.starts)) for name in listing}
     # A long description that still fails to predict something is surely not the whole truth.
     is_rough = not is_workable(program) and best.log_likelihood < 0

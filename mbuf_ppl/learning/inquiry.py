@@ -17,7 +17,9 @@ from .programs import remembering_in_states, seen_reads
 from .scheduling import Scheduler, Task
 from .scoring import Bounds, Candidate, Job, cheapest, is_affordable
 from .survey import FEWEST_TO_TRUST, LARGEST_GROUP, Survey, best_network, surveyed
-from .views import spliced
+
+# A board on which a machine shows that something is missing gets this many times the tasks of another.
+_NEEDY_SHARE = 3
 
 
 def stateless(history: History) -> Model:
@@ -80,14 +82,18 @@ class Inquiry:
         if start is not None and (possible := made_possible(self._job, _adopted(start, self.history))):
             self._entries.append(self._job.score(possible))
         given = list(self._entries)
-        survey = self._survey = surveyed(Job(self.history, self._seed, self.bounds))
-        self._entries += self._forms(self._job, survey.network)
+        timed = Job(self.history, self._seed, self.bounds)
+        network = best_network(timed)
+        survey = self._survey = surveyed(timed, network)
+        self._entries += self._forms(self._job, network if survey.cover else survey.network)
         for number, view in enumerate(survey.views):
             job = self._job if self._is_whole else Job(view.history, self._seed)
             starts = self._entries if self._is_whole else self._forms(job, best_network(job))
             starts = [entry for entry in starts if entry.program.length_bits <= self.bounds.most_bits]
-            board = Board(job.history, self._plain(job), starts, self._hurried or not self._is_whole)
-            board.unpolished = [entry for entry in given if entry in board.pool and entry.program.states]
+            board = Board(job.history, self._plain(job), starts, self._hurried, not self._is_whole)
+            for entry in given:
+                if entry in starts:
+                    board.build_on(entry)
             kinds = proposers.OF_STATES + (
                 proposers.OF_THE_LAST_ROW if self._is_whole and not self._for_binding else ()
             )
@@ -117,19 +123,18 @@ class Inquiry:
         return found
 
     def next_round(self, count: int) -> list[tuple[Scheduler, Task]]:
-        """Each task goes to the unsettled board that has had the fewest."""
+        """Each task goes to the unsettled board that has had the fewest, counting those of a needy one for less."""
         waiting, planned = [s for s in self._schedulers if not s.board.is_settled], []
         for _ in range(count):
-            scheduler = min(waiting, key=lambda s: s.board.tasks)
+            scheduler = min(waiting, key=lambda s: s.board.tasks / (_NEEDY_SHARE if s.board.is_behind() else 1))
             planned.append((scheduler, scheduler.next_task()))
         return planned
 
     def _of_the_groups(self) -> Model:
         assert self._survey is not None
-        survey, champions = self._survey, [scheduler.board.champion for scheduler in self._schedulers]
+        champions = [scheduler.board.champion for scheduler in self._schedulers]
         if self._spliced is None or self._spliced[0] != champions:
-            parts = zip(survey.views, (champion.program for champion in champions), strict=False)
-            self._spliced = champions, spliced(self.history, parts, survey.known, survey.network.program.rules)
+            self._spliced = champions, self._survey.program([champion.program for champion in champions])
         return self._spliced[1]
 
     def leader(self) -> tuple[Model, float]:
@@ -138,14 +143,15 @@ class Inquiry:
             best = self.board.champion if self.board else cheapest([self._noise, *self._entries])
             return best.program, best.cost
         gained = sum(scheduler.board.gain for scheduler in self._schedulers)
-        return self._of_the_groups(), self._survey.network.cost - gained
+        covering = self._survey.cover.bits if self._survey.cover else 0
+        return self._of_the_groups(), self._survey.network.cost + covering - gained
 
     def ranking(self) -> list[Candidate]:
         """Every program that is worth reporting, from the best."""
         if self.board:
             return self.board.contest
         found = [self._noise, *self._entries]
-        if self._schedulers:
+        if self._survey and (self._schedulers or self._survey.cover):
             with contextlib.suppress(MbufError):
                 program = self._of_the_groups()
                 needs_states = self._for_binding and seen_reads(program)

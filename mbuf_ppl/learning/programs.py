@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 
 from ..model import History, Model, Variable
 from ..model.expressions import Const, Expr, Ref, references, renamed, rewrite
@@ -58,8 +59,21 @@ def seen_reads(program: Model) -> list[Ref]:
     return [r for r in refs if r.name not in program.state_names and (r.lag or r.name in program.rules)]
 
 
+def through_copies(program: Model, expr: Expr) -> Expr:
+    """`expr`, reading the state itself wherever it reads a sensor that is a plain copy of one."""
+
+    def source(node: Expr) -> Expr:
+        if isinstance(node, Ref) and not node.lag and node.name not in program.state_names:
+            rule = program.rules.get(node.name)
+            return rule if isinstance(rule, Ref) and not rule.lag and rule.name in program.state_names else node
+        return node
+
+    return rewrite(expr, source)
+
+
 def remembering_in_states(history: History, program: Model) -> Model:
     """The same behaviour with all memory in states, so that a utility has something to be bound to."""
+    program = replace(program, rules={name: through_copies(program, rule) for name, rule in program.rules.items()})
     read = {ref.name for ref in seen_reads(program)}
     readers = {
         o.name for o in program.observations if set(references(program.rules[o.name])) & set(seen_reads(program))

@@ -7,15 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inference.queries import most_probable_states
+from ..inference.queries import sample_states
 from ..model import History, Model
 from ..model.expressions import Const, references
+from ..synthesis.rounding import rounded_weights
+from .columns.covers import Cover, likeliest_cover
 from .columns.network import clock, indicators, seen_columns, seen_network
 from .columns.sketches import Column, Guess, action_columns, guess_from, state_columns
-from .columns.tracking import sensors_counters
+from .columns.tracking import shared_counters
+from .polishing.edits import with_noise
 from .programs import FEWEST_EPISODES
-from .scoring import Candidate, GiveUp, Job, cheapest
-from .views import View
+from .scoring import BITS_PER_NAT, Candidate, GiveUp, Job, cheapest
+from .views import View, spliced
 
 # A log of up to this many observations is searched whole. So large may a group of a wider log's columns grow.
 LARGEST_GROUP = 5
@@ -29,11 +32,13 @@ _LONGEST_LAG, _OLDER_LAGS = 8, (2, 3)
 _WINDOWS = (16, 128)
 # A column is doubtful anyway if its rule leaves this share of its bits unexplained, as a parity would.
 _DOUBTFUL_SHARE = 0.6
-# Two columns are not grouped for a weaker correlation than this, however significant.
-_WEAKEST_LINK = 0.05
+# Two columns are not grouped for a weaker correlation than this, however significant; nor for one below this share of
+# the strongest that either has, since two small searches are far quicker than one of both.
+_WEAKEST_LINK, _FAIR_LINK = 0.05, 0.5
 _LONGEST_CLOCK = 32
-# A counter is kept outside the groups if this many rules read it.
-_SHARED_BY = 3
+# A counter is kept outside the groups if this many rules read it, and it takes this share off the cost. One that saves
+# less is mostly a rough stand-in for noisy states, and misleads their search.
+_SHARED_BY, _COUNTERS_GAIN = 3, 0.15
 # A group is given all actions if they have no more joint values than this, and otherwise those that it goes with.
 _FEW_ACTIONS = 16
 _ACTION_DEVIATIONS = 4.5
@@ -41,11 +46,23 @@ _ACTION_DEVIATIONS = 4.5
 
 @dataclass(frozen=True)
 class Survey:
-    """`network` may read the `known` states. Each of the `views` needs a search of its own."""
+    """`network` may read the `known` states. Each of the `views` needs a search of its own.
 
+    If there is a `cover`, all of them are of the `history` outside it.
+    """
+
+    history: History
     network: Candidate
     known: Sequence[Guess]
     views: list[View]
+    cover: Cover | None = None
+
+    def program(self, found: Sequence[Model] = ()) -> Model:
+        """That of the whole log: the network, with the programs `found` for the views in place of their rules."""
+        program = self.network.program
+        if found:
+            program = spliced(self.history, zip(self.views, found, strict=True), self.known, program.rules)
+        return self.cover.put_on(program) if self.cover else program
 
 
 def best_network(job: Job) -> Candidate:
@@ -56,7 +73,17 @@ def best_network(job: Job) -> Candidate:
     clocks = [
         [clock(history, top)] for top in sorted(tops) if len(history.starts) >= FEWEST_EPISODES and top <= longest
     ]
-    return cheapest(job.score_anyway(seen_network(history, known, job.deadline)) for known in [[], *clocks])
+    return cheapest(_scored(job, seen_network(history, known, job.deadline)) for known in [[], *clocks])
+
+
+def _scored(job: Job, network: Model) -> Candidate:
+    """Its rules are fitted to complete steps, and may not be able to bridge a gap. Then they all get faint noise."""
+    found = job.score_anyway(network)
+    if found.cost < math.inf:
+        return found
+    chance = float(rounded_weights(np.array([len(job.history), 1.0]))[1])
+    noisy = {o.name: with_noise(o, network.rules[o.name], chance) for o in network.observations}
+    return job.score_anyway(replace(network, rules={**network.rules, **noisy}))
 
 
 class _Leftovers:
@@ -64,19 +91,22 @@ class _Leftovers:
 
     def __init__(self, history: History, network: Model) -> None:
         self.history, steps = history, len(history)
-        path = most_probable_states(network, history)
+        path = sample_states(network, history, seed=0)[0]
         errors, surprises, self.shares = [], [], []
         for observation in history.observations:
             factor, column = network.factors[observation.name], history.columns[observation.name]
             parents = zip(factor.parents, factor.strides, strict=True)
-            rows = sum(
-                (np.maximum(path.column(p), 0) * np.int64(stride) for p, stride in parents), np.zeros(steps, int)
-            )
+            rows, is_known = np.zeros(steps, int), column >= 0
+            for parent, stride in parents:
+                rows += np.maximum(path.column(parent), 0) * np.int64(stride)
+                is_known &= path.column(parent) >= 0
             bits = -np.log2(np.where(factor.dense > 0, factor.dense, 1))
             commonest = np.bincount(column[column >= 0], minlength=1).argmax()
-            errors.append(((column == commonest) - factor.dense[rows, commonest]) * (column >= 0))
-            surprises.append((bits[rows, column] - (factor.dense * bits).sum(1)[rows]) * (column >= 0))
-            self.shares.append(bits[rows, column].mean() / (math.log2(observation.size) or 1))
+            errors.append(((column == commonest) - factor.dense[rows, commonest]) * is_known)
+            surprises.append((bits[rows, column] - (factor.dense * bits).sum(1)[rows]) * is_known)
+            self.shares.append(
+                (bits[rows, column] * is_known).sum() / max(is_known.sum(), 1) / (math.log2(observation.size) or 1)
+            )
         self.kinds = [np.array(errors, np.float32), np.array(surprises, np.float32)]
 
     def _earlier(self, rows: np.ndarray, lag: int) -> np.ndarray:
@@ -121,10 +151,22 @@ def _deviations(sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return abs(sums) / np.sqrt(squares + np.finfo(np.float32).eps)
 
 
-def surveyed(job: Job) -> Survey:
-    history, network = job.history, best_network(job)
+def surveyed(job: Job, network: Candidate) -> Survey:
+    """`network` is the best of the whole log."""
+    cover = likeliest_cover(job.history) if len(job.history.observations) > LARGEST_GROUP else None
+    if cover:
+        outside = job.on(cover.outside)
+        behind = best_network(outside)
+        if cover.put_on(behind.program).length_bits + cover.bits - behind.log_likelihood * BITS_PER_NAT < network.cost:
+            return replace(_beyond(outside, behind), cover=cover)
+    return _beyond(job, network)
+
+
+def _beyond(job: Job, network: Candidate) -> Survey:
+    """What a network leaves to search for."""
+    history = job.history
     names = [observation.name for observation in history.observations]
-    whole = Survey(network, (), [View(history, tuple(names), action_columns(history))])
+    whole = Survey(history, network, (), [View(history, tuple(names), action_columns(history))])
     if len(names) < FEWEST_TO_TRUST:
         return whole
     leftovers = _Leftovers(history, network.program)
@@ -136,25 +178,27 @@ def surveyed(job: Job) -> Survey:
         doubtful = leftovers.doubtful()
     known = _known_states(history, network.program)
     groups = _groups(history, network.program, leftovers, doubtful)
-    return Survey(network, known, [_view(history, network.program, known, leftovers, group) for group in groups])
+    views = [_view(history, network.program, known, leftovers, group) for group in groups]
+    return Survey(history, network, known, views)
 
 
 def _with_shared_counters(job: Job, doubtful: np.ndarray, plain: Candidate) -> Candidate | None:
-    """The network with the counters that many columns depend on, as 13 tomatoes do on one bucket."""
+    """The network with the counters that many columns depend on, as the cells of a map do on one position."""
     history = job.history
     columns = tuple(o for o, is_doubtful in zip(history.observations, doubtful, strict=True) if is_doubtful)
     with contextlib.suppress(GiveUp):
-        found = sensors_counters(job.on(replace(history, observations=columns)))
+        found = shared_counters(job.on(replace(history, observations=columns)))
         counters = [replace(guess, init=Const(guess.variable.values[guess.before[0]])) for guess in found]
         program = seen_network(history, counters, job.deadline)
         read = [ref.name for observation in columns for ref in references(program.rules[observation.name])]
-        if any(read.count(name) >= _SHARED_BY for name in program.state_names):
-            return cheapest([plain, job.score_anyway(program)])
+        is_shared = any(read.count(name) >= _SHARED_BY for name in program.state_names)
+        if is_shared and (scored := _scored(job, program)).cost < (1 - _COUNTERS_GAIN) * plain.cost:
+            return scored
     return None
 
 
 def _known_states(history: History, network: Model) -> list[Guess]:
-    path = most_probable_states(network, history)
+    path = sample_states(network, history, seed=0)[0]
     return [replace(guess_from(path, s), rule=network.rules[s.name], init=network.init[s.name]) for s in network.states]
 
 
@@ -166,6 +210,8 @@ def _groups(history: History, network: Model, leftovers: _Leftovers, doubtful: n
         strengths[place, [names.index(r.name) for r in references(network.rules[name]) if r.name in names]] += (
             _WEAKEST_LINK
         )
+    strengths = np.maximum(strengths, strengths.T) * (1 - np.eye(len(names)))
+    strengths *= strengths >= _FAIR_LINK * np.maximum.outer(strengths.max(1), strengths.max(1))
     groups = {place: [place] for place in doubtful.nonzero()[0].tolist()}
     for link in np.argsort(-strengths, axis=None, kind="stable")[: np.count_nonzero(strengths >= _WEAKEST_LINK)]:
         one, other = (groups.get(place) for place in divmod(int(link), len(names)))

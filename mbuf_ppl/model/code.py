@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 from .bits import index_code, integer_code, natural_code, probability_code, real_code
+from .counting import IDIOMS, idiom_of
 from .expressions import EQUALITIES, ORDERINGS, Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary
 from .linear import terms_of
 from .variables import Value, Variable, kind_of
@@ -28,13 +29,18 @@ NODE_BITS = {
     **dict.fromkeys(["previous action", "previous observation"], 12),
 }
 # "own value" is one of the variable's values; "wrapped" is `x % size`; "clamped" is `min` or `max` with the variable's
-# last or first value, or both; and after "other" comes a node in the first set of words.
+# last or first value, or both; "counting" is an idiom of `counting.py`; and "other" leads to the first set of words.
 VALUE_BITS = {
     "state": 2,
-    **dict.fromkeys(["own value", "if", "other"], 3),
-    **dict.fromkeys(["+", "-", "choice", "table"], 4),
-    **dict.fromkeys(["wrapped", "clamped", "one", "action"], 5),
+    **dict.fromkeys(["own value", "if", "other", "counting"], 3),
+    **dict.fromkeys(["choice", "table"], 4),
+    **dict.fromkeys(["+", "-"], 5),
+    **dict.fromkeys(["wrapped", "clamped", "one", "action"], 6),
 }
+# An idiom of counting, before its conditions.
+COUNTING_BITS = VALUE_BITS["counting"] + len(index_code(0, len(IDIOMS)))
+# Up to this many values, "own value" spells 1 no longer than "one" does.
+_CHEAP_OWN_VALUES = 2 ** (VALUE_BITS["one"] - VALUE_BITS["own value"])
 UNARY_NODES = {"not": "not", "-": "negative", "abs": "abs", "logistic": "logistic"}
 # The operators of a clamp, from the outside in.
 CLAMPS = (("max", "min"), ("min", "max"), ("min",), ("max",))
@@ -127,11 +133,15 @@ class Encoder:
         """An expression that gives the value of `variable`, if of any."""
         if variable is None or variable.kind == "Boolean":
             return self.expression(expr)
+        if counting := idiom_of(expr, variable):
+            idiom, conditions = counting
+            number = index_code(IDIOMS.index(idiom), len(IDIOMS))
+            return VALUE_WORDS["counting"] + number + "".join(map(self.expression, conditions))
         match expr:
             case Ref(name, lag) if self._references[name, lag][0] in VALUE_WORDS:
                 node, index = self._references[name, lag]
                 return VALUE_WORDS[node] + index
-            case Const(1) if variable.kind == "numeric" and variable.size > 4 and kind_of(expr.value) == "numeric":
+            case Const(1) if variable.kind == kind_of(expr.value) == "numeric" and variable.size > _CHEAP_OWN_VALUES:
                 return VALUE_WORDS["one"]
             case Const(value) if _is_value_of(expr, variable):
                 return VALUE_WORDS["own value"] + index_code(variable.index(value), variable.size)

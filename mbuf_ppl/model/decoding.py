@@ -15,6 +15,7 @@ from .code import (
     named_values,
     readable,
 )
+from .counting import CONDITIONS, IDIOMS, counting_rule
 from .expressions import EQUALITIES, ORDERINGS, Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary
 from .linear import weighted_sum
 from .variables import Value, Variable
@@ -89,6 +90,9 @@ class _Decoder:
         match node := self._node(VALUE_WORDS):
             case "state" | "action":
                 return self._reference(node)
+            case "counting":
+                idiom = IDIOMS[self._reader.index(len(IDIOMS))]
+                return counting_rule(variable, idiom, [self.expression() for _ in range(CONDITIONS[idiom.way])])
             case "one":
                 return Const(1)
             case "own value":

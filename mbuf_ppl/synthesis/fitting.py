@@ -1,33 +1,25 @@
 """A short rule for any variable, from rows of inputs and the values that it took."""
 
-import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..model import Variable
 from ..model.code import NODE_BITS
-from ..model.evaluation import expectation
-from ..model.expressions import Binary, Choice, Const, Expr, If, Ref, Table
+from ..model.expressions import Choice, Const, If, Ref, Table
 from ..model.factors import digits_of
-from .formulas import IF, MOST_ATOMS, Atom, Fit, atom, boolean_rule, spelling
+from .conditions import TINY, WEIGHT_BITS, Rows, chances_of, condition
+from .formulas import IF, Fit, atom, boolean_rule
 from .parents import PARENT_BITS, choose_parents, count_table
-from .terms import Input, choice_length, compared_length, constant_length, own_value_length, terms
+from .positions import position_rules
+from .terms import Input, choice_length, own_value_length, terms
 
-# About the length of a probability once it is rounded.
-_WEIGHT_BITS = 8.0
 _LONGEST_LIST = 6
 # Rows whose usual value no term gives: a few, or this share of them.
 _FEW_EXCEPTIONS, _SHARE_OF_EXCEPTIONS = 3, 0.15
 # Exceptions up to this share of the steps are taken for accidents of a sampled path.
 _ACCIDENTS = 0.0006
-# These bound the exchanges of atoms to a few hundred for a rule.
-_EXCHANGED_ATOMS, _MOST_TO_EXCHANGE = 30, 5
-_MOST_VALUES_TESTED = 24
-# An exchange of atoms must save this many bits.
-_WORTH_AN_EXCHANGE = 0.5
 # The commonest entry of a longer table is not worth looking for. A table's counts and flags take about these bits.
 _LONG_TABLE, _TABLE_BITS = 200, 8
 # Between terms that cover as much, this share for each bit makes the shorter win.
@@ -41,16 +33,6 @@ _MIXTURE_STEPS = 10
 _FAINT_COUNT, _FAINT_SHARE = 0.02, 0.002
 # Two distributions whose probabilities differ by less than this in all are much the same.
 _MUCH_THE_SAME = 0.5
-_TINY = 1e-300
-
-
-class _Rows(NamedTuple):
-    """The joint values of some parents that occurred, as [parent, row], and the counts [row, value] at each."""
-
-    parents: list[Input]
-    columns: np.ndarray
-    counts: np.ndarray
-    rough: bool
 
 
 def fit_rule(
@@ -80,79 +62,11 @@ def fit_rule(
     if variable.kind == "Boolean" and all(parent.variable.kind == "Boolean" for parent in parents):
         return boolean_rule(tuple(atom(parent.ref, parent.length) for parent in parents), counts, rough)
     used = np.flatnonzero(counts.any(1))
-    rows = _Rows(parents, digits_of(used, sizes[chosen].tolist()), counts[used], rough)
+    rows = Rows(parents, digits_of(used, sizes[chosen].tolist()), counts[used], rough)
     if variable.kind == "Boolean":
-        return min(_condition(rows, rows.counts, not rough), _table(variable, rows), key=lambda fit: fit.cost)
-    return min([_table(variable, rows), *_decision_lists(variable, rows)], key=lambda fit: fit.cost)
-
-
-def _atoms(rows: _Rows) -> tuple[list[Atom], np.ndarray]:
-    """Simple conditions on the parents, and their truth in each row."""
-    found: dict[bytes, tuple[Atom, np.ndarray]] = {}
-
-    def offer(op: str, negation: str, left: Expr, right: Expr, length: float, truth: np.ndarray) -> None:
-        lengths = length + NODE_BITS[op], length + NODE_BITS[negation]
-        if truth.any() and not truth.all():
-            found.setdefault(
-                truth.tobytes(), (Atom((Binary(op, left, right), Binary(negation, left, right)), lengths), truth)
-            )
-
-    numbers = [parent.variable.numbers[column] for parent, column in zip(rows.parents, rows.columns, strict=True)]
-    for parent, x in zip(rows.parents, numbers, strict=True):
-        variable = parent.variable
-        if variable.kind == "Boolean":
-            found[(x > 0).tobytes()] = atom(parent.ref, parent.length), x > 0
-            continue
-        for value, number in zip(variable.values[:_MOST_VALUES_TESTED], variable.numbers, strict=False):
-            length = parent.length + compared_length(variable)
-            offer("==", "!=", parent.ref, Const(value), length, x == number)
-            if variable.kind == "numeric":
-                offer("<", ">=", parent.ref, Const(value), length, x < number)
-        if variable.kind == "numeric":
-            length = parent.length + NODE_BITS["%"] + constant_length(2) + constant_length(0)
-            offer("==", "!=", Binary("%", parent.ref, Const(2)), Const(0), length, x % 2 == 0)
-    for (p, x), (q, y) in itertools.permutations(zip(rows.parents, numbers, strict=True), 2):
-        if p.variable.kind == q.variable.kind != "Boolean":
-            offer("==", "!=", p.ref, q.ref, p.length + q.length, x == y)
-            if p.variable.kind == "numeric":
-                offer("<", ">=", p.ref, q.ref, p.length + q.length, x < y)
-    truths = np.array([truth for _, truth in found.values()], np.int32).reshape(len(found), len(rows.counts))
-    return [a for a, _ in found.values()], truths
-
-
-def _condition(rows: _Rows, counts: np.ndarray, thorough: bool = False) -> Fit:
-    """A Boolean rule for `counts` [row, false or true].
-
-    Many sets of atoms tell the same rows apart, and only some give a short rule. If `thorough`, atoms are exchanged
-    and dropped for as long as that shortens it.
-    """
-    atoms, truths = _atoms(rows)
-    row, target = counts.nonzero()
-    weights, sizes = counts[row, target], np.full(len(atoms), 2)
-    prices = np.array([a.lengths[0] + PARENT_BITS for a in atoms])
-
-    def fit_on(chosen: list[int], limit: float = math.inf) -> Fit | None:
-        table = count_table(truths[chosen][:, row], sizes[chosen], target, 2, weights)
-        if spelling(table) + sum(min(atoms[i].lengths) for i in chosen) >= limit:
-            return None
-        return boolean_rule(tuple(atoms[i] for i in chosen), table, rows.rough)
-
-    chosen = choose_parents(truths[:, row], sizes, prices, target, 2, np.ceil(weights))[:MOST_ATOMS].tolist()
-    best = fit_on(chosen)
-    assert best is not None
-    cheapest = np.argsort(prices, kind="stable")[:_EXCHANGED_ATOMS].tolist()
-    trials = _exchanges(chosen, cheapest) if thorough and len(chosen) <= _MOST_TO_EXCHANGE else []
-    while trials:
-        trial = trials.pop()
-        if (fit := fit_on(trial, best.cost)) and fit.cost < best.cost - _WORTH_AN_EXCHANGE:
-            best, trials = fit, _exchanges(trial, cheapest)
-    return best
-
-
-def _exchanges(chosen: list[int], others: list[int]) -> list[list[int]]:
-    """The sets that lack one or two of `chosen`, with or without another in their place."""
-    rests = [[i for i in chosen if i not in left_out] for n in (1, 2) for left_out in itertools.combinations(chosen, n)]
-    return [[*rest, other] for rest in rests for other in others if other not in chosen] + rests
+        return min(condition(rows, rows.counts, not rough), _table(variable, rows), key=lambda fit: fit.cost)
+    fits = [_table(variable, rows), *_decision_lists(variable, rows), *position_rules(variable, rows)]
+    return min(fits, key=lambda fit: fit.cost)
 
 
 def distribution(variable: Variable, counts: np.ndarray) -> Fit:
@@ -166,13 +80,13 @@ def distribution(variable: Variable, counts: np.ndarray) -> Fit:
     shares, length = counts[seen] / counts.sum(), choice_length(variable, len(seen))
     weighted = Fit(
         Choice(options, tuple(shares.tolist())),
-        length + _WEIGHT_BITS * (len(seen) - 1),
+        length + WEIGHT_BITS * (len(seen) - 1),
         -counts[seen] @ np.log2(shares),
     )
     return min(weighted, Fit(Choice(options), length, counts.sum() * math.log2(len(seen))), key=lambda fit: fit.cost)
 
 
-def _table(variable: Variable, rows: _Rows) -> Fit:
+def _table(variable: Variable, rows: Rows) -> Fit:
     if not rows.parents:
         return distribution(variable, rows.counts.sum(0))
     fits = [distribution(variable, counts) for counts in rows.counts]
@@ -191,7 +105,7 @@ def _table(variable: Variable, rows: _Rows) -> Fit:
     return Fit(rule, length + sum(key_bits + fits[r].length for r in kept), sum(fit.loss for fit in fits))
 
 
-def _decision_lists(variable: Variable, rows: _Rows) -> list[Fit]:
+def _decision_lists(variable: Variable, rows: Rows) -> list[Fit]:
     """Rules `if g1 then t1 else if g2 then t2 else ...`, where the terms are arithmetic and the
     conditions may be noisy."""
     exprs, lengths, results = terms(variable, rows.parents, rows.columns)
@@ -237,7 +151,7 @@ def _decision_lists(variable: Variable, rows: _Rows) -> list[Fit]:
     return fits
 
 
-def _mixture(rows: _Rows, branches: list[tuple[Fit, np.ndarray]], one_cause: bool = False) -> Fit:
+def _mixture(rows: Rows, branches: list[tuple[Fit, np.ndarray]], one_cause: bool = False) -> Fit:
     """Conditions that choose among branches, each of which has its probabilities [row, value].
 
     With `one_cause` the first branch is taken equally often in every row, and otherwise each row has one branch.
@@ -250,7 +164,7 @@ def _mixture(rows: _Rows, branches: list[tuple[Fit, np.ndarray]], one_cause: boo
             first = shares[0] @ rows.counts.sum(1) / rows.counts.sum()
             shares[0], shares[1:] = first, (1 - first) * (np.arange(len(branches) - 1)[:, None] == winner)
         joint = shares[:, :, None] * chances
-        mass = (joint * (rows.counts / np.maximum(joint.sum(0), _TINY))).sum(2)
+        mass = (joint * (rows.counts / np.maximum(joint.sum(0), TINY))).sum(2)
         shares = (mass + mass.sum(1, keepdims=True) / mass.sum()) / (mass.sum(0) + 1)
     if one_cause:
         mass = np.vstack(
@@ -261,15 +175,14 @@ def _mixture(rows: _Rows, branches: list[tuple[Fit, np.ndarray]], one_cause: boo
         )
     else:
         mass[mass < _FAINT_COUNT + _FAINT_SHARE * mass.sum(0)] = 0
-    inputs = {p.ref: p.variable.numbers[column] for p, column in zip(rows.parents, rows.columns, strict=True)}
     rule, length, later = branches[-1][0].rule, branches[-1][0].length, chances[-1]
     for k in range(len(branches) - 2, -1, -1):
         counts = np.column_stack([mass[k + 1 :].sum(0), mass[k]])
         # Where this branch gives much what the rest of the list gives, the row says nothing about the condition.
         counts[abs(later - chances[k]).sum(1) < _MUCH_THE_SAME] = 0
         if counts[:, 1].any():
-            condition, branch = _condition(rows, counts), branches[k][0]
-            taken = expectation(condition.rule, inputs, len(counts))[:, None]
-            rule, length = If(condition.rule, branch.rule, rule), length + IF + condition.length + branch.length
+            test, branch = condition(rows, counts), branches[k][0]
+            taken = chances_of(test.rule, rows)[:, None]
+            rule, length = If(test.rule, branch.rule, rule), length + IF + test.length + branch.length
             later = taken * chances[k] + (1 - taken) * later
-    return Fit(rule, length, -(rows.counts * np.log2(np.maximum(later, _TINY))).sum())
+    return Fit(rule, length, -(rows.counts * np.log2(np.maximum(later, TINY))).sum())

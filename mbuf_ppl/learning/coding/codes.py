@@ -18,6 +18,8 @@ _WHIM, _FAVOUR = 0.25, 0.02
 _MOST_WASTE = 8
 # The kinds of move whose number grows fastest are tried only up to these sizes.
 _MOST_VALUES_SWAPPED, _MOST_STATES_INVERTED, _MOST_STATES_SWAPPED = 6, 40, 16
+# States lie on a line or a ring although this share of the moves skips over some.
+_STRAY_SHARE = 0.02
 _ROUNDING = 1e-9
 
 
@@ -77,6 +79,29 @@ def derived(job: Job, path: Path) -> Encoding | None:
         if np.prod([variable.size for variable in variables]) > min(_MOST_WASTE * path.count, MOST_STATES):
             return None
     return encoding
+
+
+def lined_up(path: Path) -> Encoding | None:
+    """One variable that numbers the states along a line or round a ring, if they lie on one.
+
+    The slowest mode of a walk on a line rises from one end to the other, and the two slowest on a ring are a sine and
+    a cosine.
+    """
+    moves, count = path.moves, path.count
+    flows = np.zeros((count, count))
+    np.add.at(flows, (moves.states, moves.outcomes), moves.weights * (moves.states != moves.outcomes))
+    flows += flows.T
+    if count <= 2 or not flows.any(1).all():
+        return None
+    # The root keeps a seldom visited end from being cut off as a mode of its own.
+    links = np.sqrt(flows) * (flows > _STRAY_SHARE * np.minimum.outer(flows.sum(1), flows.sum(1)))
+    modes = np.linalg.eigh(np.diag(links.sum(1)) - links)[1]
+    for key in (modes[:, 1], np.arctan2(modes[:, 1], modes[:, 2])):
+        places = np.argsort(np.argsort(key))
+        is_near = np.isin(np.subtract.outer(places, places) % count, (1, count - 1))
+        if flows[~is_near].sum() <= _STRAY_SHARE * flows.sum():
+            return Encoding(path, (hidden(0, tuple(range(count))),), places[None].astype(np.int32))
+    return None
 
 
 def _entropy(labels: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..scoring import MOST_STATES, Job
 from .assignment import annealed, counted
-from .codes import derived
+from .codes import derived, lined_up
 from .paths import Encoding, Path
 from .recoding import effort_for, fitted_cost, recoded, search_share
 
@@ -50,6 +50,7 @@ def encoded_path(job: Job, path: Path) -> Encoding:
         starts += counted(job, path)
     if len(shape) > 1:
         starts += filter(None, (derived(job, path) for _ in range(_DERIVED_CODES)))
+    starts += filter(None, [lined_up(path)])
     share = search_share(job)
     starts = [replace(start, share=share) for start in starts]
     best = min(starts, key=lambda start: fitted_cost(job, start))

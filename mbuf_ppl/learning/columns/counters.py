@@ -12,7 +12,8 @@ import numpy as np
 
 from ...kernels import kernel
 from ...model import History, Variable
-from ...model.code import NODE_BITS, VALUE_BITS
+from ...model.code import COUNTING_BITS, NODE_BITS, VALUE_BITS
+from ...model.counting import Idiom, counting_rule
 from ...model.expressions import Binary, Const, Expr, If, Ref, Unary
 from ...synthesis.terms import compared_length
 from ..polishing.edits import simplified
@@ -86,9 +87,19 @@ class Conditions:
 
     def length(self, counter: Counter) -> float:
         """Roughly the bits of the counter's rule."""
-        moves = [number for number in counter[:3] if number != NEVER]
-        arithmetic = 0 if counter.size == 2 else VALUE_BITS["clamped"] + VALUE_BITS["other"]
-        return sum(self.listed[number].length + NODE_BITS["and"] + arithmetic for number in moves)
+        if counter.size == 2:
+            return sum(self.listed[number].length + NODE_BITS["and"] for number in counter[:3] if number != NEVER)
+        reset = VALUE_BITS["if"] + VALUE_BITS["own value"] + self.listed[counter.reset].length
+        moves = sum(self.listed[number].length for number in self._way(counter)[1])
+        return COUNTING_BITS + moves + reset * (counter.reset != NEVER)
+
+    def _way(self, counter: Counter) -> tuple[str, list[int]]:
+        """How a counter of more than two values moves, and the conditions that its rule must spell."""
+        if counter.down == NEVER:
+            return ("always", []) if counter.up == ALWAYS else ("up", [counter.up])
+        if (self.listed[counter.up].truth != self.listed[counter.down].truth).all():
+            return "either", [counter.up]
+        return "both", [counter.up, counter.down]
 
     def guess(self, counter: Counter, name: str, history: History) -> Guess:
         variable = Variable(name, (False, True) if counter.size == 2 else tuple(range(counter.size)))
@@ -96,21 +107,15 @@ class Conditions:
         before, after = np.empty((2, len(history)), np.int32)
         count(truths, np.array([0, 1, 2, *counter[3:]]), history.first_steps, before, after)
         init = Const(variable.values[counter.start]) if len(history.starts) >= FEWEST_EPISODES else None
-        return Guess(variable, before, after, self._rule(counter, Ref(name, 1)), init)
+        return Guess(variable, before, after, self._rule(counter, variable), init)
 
-    def _rule(self, counter: Counter, last: Ref) -> Expr:
-        up, down, reset = (self.listed[number].expr for number in counter[:3])
+    def _rule(self, counter: Counter, variable: Variable) -> Expr:
+        reset = self.listed[counter.reset].expr
         if counter.size == 2:
-            moved: Expr = Binary("xor" if counter.ring else "or", last, up)
-            return simplified(Binary("and", moved, _opposite(reset)))
-        moved = Binary("+", last, Const(1) if counter.up == ALWAYS else up)
-        if counter.down != NEVER:
-            moved = Binary("-", moved, down)
-        if counter.ring:
-            moved = Binary("%", moved, Const(counter.size))
-        else:
-            moved = Binary("min", moved, Const(counter.size - 1))
-            moved = moved if counter.down == NEVER else Binary("max", moved, Const(0))
+            switched = Binary("xor" if counter.ring else "or", Ref(variable.name, 1), self.listed[counter.up].expr)
+            return simplified(Binary("and", switched, _opposite(reset)))
+        way, numbers = self._way(counter)
+        moved = counting_rule(variable, Idiom(way, bool(counter.ring)), [self.listed[n].expr for n in numbers])
         return moved if counter.reset == NEVER else If(reset, Const(0), moved)
 
 

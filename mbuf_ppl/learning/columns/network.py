@@ -44,6 +44,7 @@ def seen_columns(history: History, lag: int, names: Sequence[str]) -> list[Colum
 
 
 def readable_names(history: History) -> list[str]:
+    """The columns that any rule may read. An observation may always read its own last value."""
     skipped = history.incomplete if len(history.incomplete) > _MOST_INCOMPLETE else ()
     return [name for name in history.columns if name not in skipped]
 
@@ -97,25 +98,31 @@ def _residual(parents: Sequence[Column], target: np.ndarray) -> np.ndarray:
 
 def _chosen(columns: Sequence[Column], target: np.ndarray, size: int) -> list[Column]:
     table = np.array([*(column.values for column in columns), target], np.int32)
-    # A missing parent counts as having its first value: here only the choice of parents is at stake.
-    rows, _, weights = distinct_rows(np.maximum(table[:, target >= 0], 0))
-    sizes = np.array([column.input.variable.size for column in columns], int)
+    # Being missing counts as one more value of a parent: here only the choice of parents is at stake.
+    gaps = np.array([column.values.min() < 0 for column in columns], np.int32)
+    table[:-1] += gaps[:, None]
+    rows, _, weights = distinct_rows(table[:, target >= 0])
+    sizes = np.array([column.input.variable.size for column in columns], int) + gaps
     prices = np.array([column.input.length + PARENT_BITS for column in columns])
     return [columns[place] for place in choose_parents(rows[:-1], sizes, prices, rows[-1], size, weights)]
 
 
-def _parents(shortlister: _Shortlister, target: np.ndarray, size: int, own: Ref) -> list[Column]:
+def _distinct(columns: Sequence[Column]) -> list[Column]:
+    return list({column.input.ref: column for column in columns}.values())
+
+
+def _parents(shortlister: _Shortlister, target: np.ndarray, size: int, own: Column) -> list[Column]:
+    """`own` is the target's last value."""
     columns = shortlister.columns
     if len(columns) <= _SHORTLIST:
-        return _chosen(columns, target, size)
+        return _chosen(_distinct([*columns, own]), target, size)
     parents: list[Column] = []
-    last = [column for column in columns if column.input.ref == own]
     for _ in range(_SHORTLISTINGS):
         residual = _residual(parents, target)
         # Seen from its own last value, a column that two others toggle is a pair like any other.
-        views = [residual, *(residual * np.where(column.values > 0, 1, -1).astype(np.float32) for column in last)]
+        views = [residual, residual * np.where(own.values > 0, 1, -1).astype(np.float32)]
         suspects = [columns[place] for view in views for place in shortlister.suspects(view)]
-        shortlist = list({column.input.ref: column for column in [*parents, *last, *suspects]}.values())
+        shortlist = _distinct([*parents, own, *suspects])
         before, parents = parents, _chosen(shortlist, target, size)
         if {column.input.ref for column in parents} == {column.input.ref for column in before}:
             break
@@ -129,18 +136,19 @@ def seen_network(history: History, known: Sequence[Guess], deadline: float) -> M
     past = _Shortlister([*action_columns(history), *states, *seen_columns(history, 1, names)], len(history))
     present = _Shortlister(seen_columns(history, 0, [name for name in names if name in observed]), len(history))
     fitter, rules = RuleFitter(history, [guess.variable for guess in known]), dict[str, Expr]()
+    now = {column.input.ref.name: column for column in present.columns}
     for observation in history.observations:
         target, offered = history.columns[observation.name], []
         if time.time() < deadline:
-            parents = _parents(past, target, observation.size, Ref(observation.name, 1))
+            own = seen_columns(history, 1, [observation.name])[0]
+            parents = _parents(past, target, observation.size, own)
             is_linked = present.deviations(_residual(parents, target)) > _PRESENT_DEVIATIONS
-            linked = [
-                c for c, link in zip(present.columns, is_linked, strict=True) if link and c.input.ref.name in rules
-            ]
+            linked = [column for column, link in zip(present.columns, is_linked, strict=True) if link]
+            # Where a column's last value is a parent, its present one may say the same in fewer words.
+            fresher = [now[name] for column in parents if (name := column.input.ref.name) in now]
+            earlier = [column for column in [*fresher, *linked] if column.input.ref.name in rules]
             spare = past.columns if len(past.columns) <= _SHORTLIST // 2 else states
-            offered = list(
-                {column.input.ref: column for column in [*parents, *linked[:_SHORTLISTED_ALONE], *spare]}.values()
-            )
+            offered = _distinct([*parents, *earlier[:_SHORTLISTED_ALONE], *spare])
         rules[observation.name] = fitter.best(observation, offered, target).rule
     rules |= {guess.variable.name: guess.rule for guess in known if guess.rule}
     init = {guess.variable.name: guess.init for guess in known if guess.init}

@@ -20,9 +20,9 @@ from ..scoring import Job
 from .counters import Conditions, Counter, count, long_counters, neighbours, switches, tests_of
 from .sketches import Guess, action_columns, state_columns
 
-_MOST_COUNTERS, _MOST_LATER_COUNTERS = 6, 3
-# All candidates are tried on this many steps, and only the best few are then improved on the whole history.
-_SCREENING_STEPS = 3000
+_MOST_COUNTERS, _MOST_LATER_COUNTERS, _MOST_SHARED_COUNTERS = 6, 3, 3
+# All candidates are tried on this many steps, and only the best few are then improved on more.
+_SCREENING_STEPS, _CLIMBING_STEPS = 3000, 8000
 _FINALISTS = 4
 # These keep one round of candidates to some tens of thousands in a log with many actions.
 _MOST_MOVES, _MOST_TESTS, _MOST_UNDOINGS = 16, 36, 8
@@ -114,6 +114,11 @@ class _Round:
                 saved += _saved_bits(truths, table, self.history.first_steps[:steps], *problem, target.size)
         return saved - np.array([self.conditions.length(c) for c in counters]) * steps / len(self.history)
 
+    def _steps(self, wanted: int) -> int:
+        """Targets that are mostly missing, as labels are, need the whole history."""
+        is_sparse = all((target.values >= 0).sum() < _SCREENING_STEPS for target in self.targets)
+        return len(self.history) if is_sparse else wanted
+
     def _candidates(self) -> list[Counter]:
         pairs = itertools.starmap(self.conditions.both, itertools.combinations(self._plain, 2))
         events = [number for number in dict.fromkeys([*self._simple, *pairs]) if number > 1]
@@ -122,7 +127,7 @@ class _Round:
     def _climbed(self, counter: Counter) -> tuple[float, Counter]:
         while True:
             options = [counter, *neighbours(counter, self.conditions, self._simple)]
-            savings = self._savings(options, len(self.history))
+            savings = self._savings(options, self._steps(_CLIMBING_STEPS))
             if savings.max() <= savings[0] + _ROUNDING:
                 return float(savings[0]), counter
             counter = options[int(savings.argmax())]
@@ -130,8 +135,7 @@ class _Round:
     def best(self, name: str) -> Guess | None:
         """The counter that saves most, if any saves more than its length."""
         candidates = self._candidates()
-        sparse = all((target.values >= 0).sum() < _SCREENING_STEPS for target in self.targets)
-        savings = self._savings(candidates, len(self.history) if sparse else _SCREENING_STEPS)
+        savings = self._savings(candidates, self._steps(_SCREENING_STEPS))
         saved, counter = max(self._climbed(candidates[i]) for i in np.argsort(-savings)[:_FINALISTS])
         return self.conditions.guess(counter, name, self.history) if saved > 0 else None
 
@@ -163,6 +167,11 @@ def tracked(job: Job, targets: Sequence[Target], known: Sequence[Guess], most: i
         if len(found) == most:
             break
     return found
+
+
+def shared_counters(job: Job) -> list[Guess]:
+    """The few counters that do most for the observations, each helped by its own last value."""
+    return tracked(job, _sensor_targets(job.history, True), [], _MOST_SHARED_COUNTERS, "counter")
 
 
 def sensors_counters(job: Job) -> list[Guess]:

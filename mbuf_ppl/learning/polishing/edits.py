@@ -161,7 +161,7 @@ def hoistings(program: Model) -> Iterator[tuple[Edit, Variable]]:
 
 def shortenings(program: Model) -> Iterator[Edit]:
     """Edits that may make a program shorter, those that remove a whole state first."""
-    yield {name: simplified(rewrite(rule, _without_faint_coin)) for name, rule in program.rules.items()}
+    yield {name: without_faint_coins(rule) for name, rule in program.rules.items()}
     for state in program.states:
         stand_ins: list[Expr] = [Ref(v.name) for v in program.states if v != state and v.values == state.values]
         if state.kind == "Boolean":
@@ -177,12 +177,12 @@ def shortenings(program: Model) -> Iterator[Edit]:
             yield from ({name: simplified(replaced(rule, path, new))} for new in _smaller(node))
 
 
-def _without_faint_coin(node: Expr) -> Expr:
-    return (
-        Const(node.probability > 0.5)
-        if isinstance(node, Flip) and min(node.probability, 1 - node.probability) < _FAINT
-        else node
-    )
+def without_faint_coins(rule: Expr) -> Expr:
+    def change(node: Expr) -> Expr:
+        is_faint = isinstance(node, Flip) and min(node.probability, 1 - node.probability) < _FAINT
+        return Const(node.probability > 0.5) if isinstance(node, Flip) and is_faint else node
+
+    return simplified(rewrite(rule, change))
 
 
 def _smaller(node: Expr) -> Iterator[Expr]:

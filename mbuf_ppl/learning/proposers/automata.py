@@ -52,12 +52,11 @@ def _automaton(tolerance: float, job: Job) -> Flat | None:
     history = job.history
     inputs, outputs = (joint_numbers(history, group) for group in (history.actions, history.observations))
     symbols = Symbols(inputs, outputs, history.first_steps)
-    paths = [
-        automaton_path(symbols, tolerance, breadth, _MOST_STATES) for breadth in _BREADTHS[: 1 if tolerance else None]
-    ]
-    path = min(filter(None, paths), key=lambda found: found[1].max(), default=None)
+    path = automaton_path(symbols, tolerance, _BREADTHS[0], _MOST_STATES)
     if path is None:
         return None
+    others = (automaton_path(symbols, 0.0, breadth, _MOST_STATES) for breadth in _BREADTHS[1:] if not tolerance)
+    path = min([path, *filter(None, others)], key=lambda found: found[1].max())
     job.score(answering(history, *path, is_sure=not tolerance))
     wiring = wiring_for(job, Wiring((), {o.name: () for o in history.observations}), curiosity=1)
     after = distinct_rows(np.array([path[1], outputs]))[1] + 1

@@ -13,6 +13,8 @@ from ..scoring import Candidate, Job
 
 _EAGER = 200
 _TASKS_WORTH = 3
+# It takes as long as a round or two, so the many parts of a wide log try the rest first.
+_ROUND_FOR_A_PART = 3
 
 
 class Layers:
@@ -20,7 +22,8 @@ class Layers:
         self._has_run = False
 
     def appetite(self, board: Board) -> float:
-        return _EAGER if board.history.actions and not self._has_run else 0
+        is_due = not board.is_part or (board.rounds >= _ROUND_FOR_A_PART and board.is_behind())
+        return _EAGER if board.history.actions and is_due and not self._has_run else 0
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
         self._has_run = True

@@ -1,0 +1,83 @@
+"""Logs of many columns: what is seen costs no state, and what is hidden is sought in small groups."""
+
+import math
+
+import numpy as np
+import pytest
+
+import mbuf_ppl as mb
+from mbuf_ppl.learning.columns.covers import likeliest_cover
+
+
+def learned_from(world, steps, iterations=12):
+    return mb.learn(mb.simulate(world, steps, seed=0).history, iterations=iterations, workers=1)
+
+
+def excess(world, program, steps=2000):
+    fresh = mb.simulate(world, steps, seed=1).history
+    return (mb.log_likelihood(world, fresh) - mb.log_likelihood(program, fresh)) / steps / math.log(2)
+
+
+def genes(count, seed):
+    rng, lines = np.random.default_rng(seed), []
+    for i in range(count):
+        a, b, c = (f"{rng.choice(['', 'not '])}prev(g{j})" for j in rng.choice(count, 3, replace=False))
+        rule = rng.choice([a, f"{a} and {b}", f"{a} or {b} and {c}", f"({a}) xor ({b})"])
+        lines.append(f"observation g{i}\ng{i} = ({rule}) xor flip(0.05)\n")
+    return "".join(lines)
+
+
+def tomatoes(count, bucket):
+    rules = """state wet{0}
+    observation looks{0}
+    wet{0} = can == {0} or prev(wet{0}) and flip(0.8)
+    looks{0} = bucket or wet{0}
+    """
+    return mb.parse(f"action tip\naction can : 0..{count - 1}\n{bucket}\n" + "".join(map(rules.format, range(count))))
+
+
+@pytest.mark.parametrize(("count", "seed"), [(6, 0), (12, 1), (30, 2)])
+def test_a_network_of_seen_columns_needs_no_state_and_no_search(count, seed):
+    world = mb.parse(genes(count, seed))
+    learned = learned_from(world, 4000)
+    assert not learned.program.states
+    assert learned.iterations == 0
+    assert excess(world, learned.program) < 0.002 * count
+
+
+def test_a_hidden_state_is_added_only_where_something_is_left_to_explain():
+    world = mb.parse(genes(7, 3) + "state s\nobservation o\ns = prev(s) xor flip(0.02)\no = s xor flip(0.1)")
+    program = learned_from(world, 4000, 6).program
+    assert len(program.states) == 1
+    assert excess(world, program) < 0.02
+
+
+@pytest.mark.parametrize(
+    "bucket",
+    [
+        "state bucket\nbucket = if tip then flip(0.1) else prev(bucket)",
+        "observation bucket\nbucket = if tip then flip(0.1) else prev(bucket)",
+    ],
+    ids=["hidden", "seen"],
+)
+def test_tomatoes_go_on_drying_behind_a_bucket(bucket):
+    world = tomatoes(8, bucket)
+    learned = learned_from(world, 4000)
+    assert excess(world, learned.program) < 0.02
+    assert learned.length_bits < 1.25 * world.length_bits
+
+
+def test_columns_that_merely_go_together_have_no_cover():
+    assert likeliest_cover(mb.simulate(tomatoes(8, "state bucket\nbucket = false"), 4000, seed=0).history) is None
+
+
+def test_a_wide_log_with_gaps_stays_possible():
+    world = mb.parse(genes(6, 0).replace(" xor flip(0.05)", " or flip(0.05)"))
+    history = mb.simulate(world, 2000, seed=0).history
+    gaps = np.random.default_rng(0).random((6, 2000)) < 0.05
+    columns = {
+        name: np.where(gap, -1, column) for gap, (name, column) in zip(gaps, history.columns.items(), strict=True)
+    }
+    history = mb.History((), world.observations, columns)
+    learned = mb.learn(history, iterations=6, workers=1)
+    assert learned.log_likelihood > mb.log_likelihood(world, history) - 60
