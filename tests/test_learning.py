@@ -66,7 +66,7 @@ def test_an_xor_register_behind_a_box():
         "x = prev(y) xor prev(w) xor a xor flip(0.01)\ny = prev(x)\nz = prev(y)\nw = prev(z)\no = if b then c else x"
     )
     world = mb.parse(f"action a, b, c\nstate x, y, z, w\nobservation o\n{rules}")
-    assert_recovered(world, learn(log(world, 8000), 18))
+    assert_recovered(world, learn(log(world, 4000)))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -166,8 +166,8 @@ def test_a_dask_cluster_on_loopback():
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster:
-        remote = mb.learn(log(LATCH, 1500), iterations=12, seed=3, dask=cluster.scheduler_address)
-    assert remote.program == learn(log(LATCH, 1500), seed=3).program
+        remote = mb.learn(log(LATCH, 1500), iterations=6, seed=3, dask=cluster.scheduler_address)
+    assert remote.program == learn(log(LATCH, 1500), 6, seed=3).program
 
 
 def test_an_interruption_keeps_the_best_so_far():

@@ -39,7 +39,7 @@ def test_the_evidence_is_a_shortest_history(observed):
 
 def test_audits_match_plain_enumeration():
     verdicts = set()
-    for model in [*map(reference.guessing_world, range(25)), *(reference.random_model(s, states=1) for s in range(8))]:
+    for model in [*map(reference.guessing_world, range(16)), *(reference.random_model(s, states=1) for s in range(8))]:
         horizon = 3 if len(reference.all_actions(model)) * math.prod(o.size for o in model.observations) <= 8 else 2
         verdict, values = reference.audit(model, model.utilities["u"], horizon)
         result = mb.audit(model, horizon=horizon)

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from ..model import History, Model
-from ..model.expressions import Table, Unary, walk
+from ..model.expressions import Expr, Table, Unary, walk
 from .machines.flat import Flat, held_out_log_likelihood, training_steps
 from .programs import seen_reads
 from .scoring import BITS_PER_NAT, Candidate, joint_states
@@ -22,7 +22,8 @@ _START_BITS = 120
 # A program is new if it saves this many bits; a fit or a machine is, if it gains this many nats.
 _BETTER_COST, _BETTER_FIT, _BETTER_MERIT = 1, 10, 20
 # A machine's lead on the held-out steps shows something missing if it is this many nats, and this many for each step.
-_CHANCE_LEAD, _LEAD = 3, 0.001
+# With the last number for each step, it shows that a program is of the wrong kind.
+_CHANCE_LEAD, _LEAD, _FAR_LEAD = 3, 0.001, 0.03
 # A hurried search heeds only a larger lead, and ends after this many rounds without a better fit.
 _HURRIED_LEAD, _HURRIED_PATIENCE = 0.007, 3
 # Rounds to wait for a better program: at least, and at most for the sake of its length.
@@ -48,10 +49,16 @@ _STEPS_A_TASK, _DOUBTFUL_ROUNDS = 10, 20
 
 def is_workable(program: Model) -> bool:
     """Whether a program is one to build on: it keeps its memory in states, and has no large table or weighted sum."""
-    nodes = [node for rule in program.rules.values() for node in walk(rule)]
-    rows = sum(len(node.keys) for node in nodes if isinstance(node, Table))
-    is_graded = any(isinstance(node, Unary) and node.op == "logistic" for node in nodes)
-    return rows <= _WORKABLE_ROWS and not is_graded and not seen_reads(program)
+    rows = sum(len(node.keys) for node in _nodes(program) if isinstance(node, Table))
+    return rows <= _WORKABLE_ROWS and not _is_graded(program) and not seen_reads(program)
+
+
+def _nodes(program: Model) -> list[Expr]:
+    return [node for rule in program.rules.values() for node in walk(rule)]
+
+
+def _is_graded(program: Model) -> bool:
+    return any(isinstance(node, Unary) and node.op == "logistic" for node in _nodes(program))
 
 
 def _ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
@@ -165,6 +172,13 @@ class Board:
         machine = self.best_machine
         return machine is not None and self.lead(machine) > _CHANCE_LEAD + nats_a_step * self.held_out_steps
 
+    @property
+    def reading_the_log_pays(self) -> bool:
+        """Whether the champion reads the log or has a graded rule, and no machine shows that states do far better."""
+        program, machine = self.champion.program, self.best_machine
+        is_outdone = machine and machine.held_out - self.held_out(self.champion) > _FAR_LEAD * self.held_out_steps
+        return bool(seen_reads(program) or _is_graded(program)) and not is_outdone
+
     def base(self, rng: np.random.Generator) -> Candidate:
         """A program for a task to start from."""
         share = _FAIR_SHARE_IF_BEHIND if self.is_behind() or self.rounds < _PATIENCE else _FAIR_SHARE
@@ -180,7 +194,7 @@ class Board:
     def is_settled(self) -> bool:
         if not self.tasks:
             return False
-        if self._loss < _LOSSLESS and self.champion.program.length_bits > _LONG_BITS and not self._is_all_boolean:
+        if self._loss < _LOSSLESS and self.champion.program.length_bits > _LONG_BITS and not self.is_all_boolean:
             return self.tasks - self._won_at >= ROUND * (self._won_at > ROUND)
         if self.hurried and not self.is_behind(_HURRIED_LEAD):
             return self.tasks - self._fit_improved_at >= _HURRIED_PATIENCE * ROUND
@@ -189,7 +203,7 @@ class Board:
         return self.tasks - self._improved_at >= self._patience * ROUND
 
     @property
-    def _is_all_boolean(self) -> bool:
+    def is_all_boolean(self) -> bool:
         return all(variable.kind == "Boolean" for variable in self.history.variables.values())
 
     @property

@@ -32,6 +32,8 @@ _LARGEST_FORMULA = 3
 _MOST_NOVELTIES = 50
 # A program without any loss may cost this share more than the cheapest.
 _PRICE_OF_CERTAINTY, _ROUNDING = 0.2, 1e-6
+# Beside the true program, a longer one gains less than this in fit for each further bit.
+_OVERFIT = 0.25
 # The last program is scored only once, and so may be slower than those of the search.
 _MOST_EDGES_AT_LAST = 2**18
 # A coin that came up fewer times than this may owe its shape to chance, unless the log decides for it by these bits.
@@ -82,7 +84,17 @@ def finished(job: Job, ranking: list[Candidate]) -> Candidate:
         best = min(best, rounded(job, best.program), key=lambda candidate: candidate.cost)
     if is_workable(best.program):
         best = oriented(job, hedged(job, best) if edges(best.program) <= _MOST_EDGES_AT_LAST else best)
-    return with_room_for_the_unseen(job, best)
+    return with_room_for_the_unseen(job, best, _is_rough(best, ranking))
+
+
+def _is_rough(best: Candidate, ranking: list[Candidate]) -> bool:
+    """Whether a program is surely not the whole truth: it is uncertain, and either a listing or outdone in its fit."""
+
+    def fits_better(other: Candidate) -> bool:
+        gain = (other.log_likelihood - best.log_likelihood) * BITS_PER_NAT
+        return gain > max(_DECISIVE_BITS, _OVERFIT * (other.program.length_bits - best.program.length_bits))
+
+    return best.log_likelihood < 0 and (not is_workable(best.program) or any(map(fits_better, ranking)))
 
 
 def _without_a_needless_coin(ranking: list[Candidate]) -> Candidate:
@@ -140,19 +152,19 @@ def hedged(job: Job, best: Candidate) -> Candidate:
     return best
 
 
-def with_room_for_the_unseen(job: Job, best: Candidate) -> Candidate:
-    """Add faint noise where a rule only lists what was seen, and some of that was seen only a few times.
+def with_room_for_the_unseen(job: Job, best: Candidate, is_rough: bool) -> Candidate:
+    """Add faint noise to a rough program, or where a rule lists what was seen, and some of that only a few times.
 
     By Good and Turing's estimate, something new comes about as often as the things that have come just once.
     """
     program, history = best.program, job.history
-    listing = [name for name in program.rules if _lists_cases(program, name) and not program.factors[name].dense.all()]
-    if not listing or edges(program) > _MOST_EDGES_AT_LAST:
+    gapped = [name for name in program.rules if not program.factors[name].dense.all()]
+    # A table's deterministic helpers, such as a copy or a clock, are no part of what was fitted.
+    suspects = [name for name in gapped if _lists_cases(program, name) or (is_rough and is_workable(program))]
+    if not suspects or edges(program) > _MOST_EDGES_AT_LAST:
         return best
     counts = expected_counts(program, history)[0]
-    doubts = {name: _novelty(program, name, counts[name], len(history.starts)) for name in listing}
-    # A long description that still fails to predict something is surely not the whole truth.
-    is_rough = not is_workable(program) and best.log_likelihood < 0
+    doubts = {name: _novelty(program, name, counts[name], len(history.starts)) for name in suspects}
     thin = [name for name, doubt in doubts.items() if doubt or is_rough]
     if not thin:
         return best

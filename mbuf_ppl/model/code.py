@@ -12,7 +12,7 @@ from .bits import index_code, integer_code, natural_code, probability_code, real
 from .counting import IDIOMS, idiom_of
 from .expressions import EQUALITIES, ORDERINGS, Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary
 from .linear import terms_of
-from .variables import Value, Variable, kind_of
+from .variables import Value, Variable, has_value, kind_of
 
 # The bits that each kind of node costs. "state" is a state read in the usual way: from the previous step in a
 # state's rule, from the present step in an observation's rule or an init. "other state" is the other way.
@@ -83,7 +83,7 @@ def bound_of(op: str, variable: Variable) -> Const:
 def _is_value_of(expr: Expr, variable: Variable | None) -> bool:
     if variable is None or not isinstance(expr, Const):
         return False
-    return kind_of(expr.value) == variable.kind and variable.has(expr.value)
+    return kind_of(expr.value) == variable.kind and has_value(variable, expr.value)
 
 
 def _clamp(expr: Expr, variable: Variable) -> tuple[int, Expr] | None:

@@ -82,9 +82,6 @@ class Variable:
     def _positions(self) -> dict[Value, int]:
         return {value: i for i, value in enumerate(self.values)}
 
-    def has(self, value: Value) -> bool:
-        return value in self._positions
-
     def index(self, value: object) -> int:
         value = value.item() if hasattr(value, "item") else value
         if not isinstance(value, Value) or value not in self._positions:
@@ -96,3 +93,7 @@ class Variable:
         order = np.argsort(self.numbers)
         found = order[np.minimum(np.searchsorted(self.numbers[order], numbers), self.size - 1)]
         return np.where(self.numbers[found] == numbers, found, -1)
+
+
+def has_value(variable: Variable, value: Value) -> bool:
+    return value in variable._positions

@@ -13,7 +13,7 @@ from ..model.code import NODE_BITS, VALUE_BITS, Encoder
 from ..model.evaluation import OPERATIONS
 from ..model.expressions import Binary, Const, Expr, Ref
 from ..model.factors import digits_of, strides_of
-from ..model.variables import as_number
+from ..model.variables import as_number, has_value
 
 _MOST_OPERANDS, _LARGEST_STEP, _LARGEST_DIVISOR = 5, 5, 12
 # Below an operator that is not among the words for values, a constant is longer by about this much.
@@ -57,7 +57,7 @@ def choice_length(variable: Variable, options: int) -> int:
 
 
 def _constant(value: Value, variable: Variable) -> _Term:
-    length = own_value_length(variable) if variable.has(value) else VALUE_BITS["other"] + constant_length(value)
+    length = own_value_length(variable) if has_value(variable, value) else VALUE_BITS["other"] + constant_length(value)
     return _Term(Const(value), min(length, VALUE_BITS["one"]) if value == 1 else length, np.array(as_number(value)))
 
 

@@ -27,6 +27,8 @@ _FINALISTS = 4
 # These keep one round of candidates to some tens of thousands in a log with many actions.
 _MOST_MOVES, _MOST_TESTS, _MOST_UNDOINGS = 16, 36, 8
 _MOST_TARGETS = 6
+# A column is explained if it takes no more than this many bits a step.
+_EXPLAINED = 0.02
 _MOST_CELLS = 2**22
 # The adaptive code's prior count for each value. It is small because most contexts leave no doubt.
 _PRIOR = 0.2
@@ -178,10 +180,14 @@ def sensors_counters(job: Job) -> list[Guess]:
     """The counters behind the observations.
 
     First each sensor's last value stands in for whatever noisy state it shows. That also hides a counter which the
-    sensor always shows, so more are then sought without it, and are kept if they make it needless.
+    sensor always shows, so more are then sought without it, and are kept if they make it needless. If there is no
+    end to the counters, none is returned: they only stand in for states of another kind.
     """
     helped, alone = (_sensor_targets(job.history, remembering) for remembering in (True, False))
     found = tracked(job, helped, [], _MOST_COUNTERS, "counter")
+    is_unexplained = _total_bits(helped, found) > _EXPLAINED * len(helped) * len(job.history)
+    if len(found) == _MOST_COUNTERS and is_unexplained:
+        return []
     more = tracked(job, alone, found, _MOST_LATER_COUNTERS, "later counter")
     return found + more if _total_bits(alone, found + more) < _total_bits(helped, found) else found
 

@@ -31,7 +31,8 @@ class GradedRules:
     def appetite(self, board: Board) -> float:
         if not _two_valued(board) or not board.rounds:
             return 0
-        usual = _FAINT_APPETITE if board.champion is board.best and self._tried else _APPETITE
+        is_promising = board.reading_the_log_pays or not (self._tried or board.is_all_boolean)
+        usual = _APPETITE if is_promising else _FAINT_APPETITE
         return usual / (1 + board.attempts["graded", board.champion] / _HALF_LIFE)
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:

@@ -35,7 +35,7 @@ class Regimes:
     def appetite(self, board: Board) -> float:
         if board.history.incomplete or not board.rounds:
             return 0
-        usual = _FAINT_APPETITE if board.champion is board.best else _APPETITE
+        usual = _APPETITE if board.reading_the_log_pays else _FAINT_APPETITE
         return usual / (1 + board.attempts["regimes", board.champion] / _HALF_LIFE)
 
     def plan(self, board: Board, rng: np.random.Generator) -> Work:
