@@ -21,6 +21,15 @@ from mbuf_ppl import History, Model
 KNOWN_ACTIONS = ["input", "tone1", "tone2", "prev_outcome", "prev_reward"]
 
 
+def names_in(folder: Path) -> list[str]:
+    return sorted(path.name.removesuffix(".train.csv") for path in folder.glob("*.train.csv"))
+
+
+def actions_of(name: str, given: list[str]) -> list[str]:
+    """`given` has entries such as rat_task=choice."""
+    return [entry.partition("=")[2] for entry in given if entry.startswith(f"{name}=")] or KNOWN_ACTIONS
+
+
 def read(folder: Path, name: str, actions: list[str]) -> tuple[History, History]:
     """Both files at once, so that they have the same values."""
     train, test = (pd.read_csv(folder / f"{name}.{part}.csv", keep_default_na=False) for part in ("train", "test"))
@@ -91,11 +100,9 @@ def main() -> None:
     options, rows = parser.parse_args(), []
     with warnings.catch_warnings(action="ignore"):  # the kernels are loaded before anything is timed
         mbuf_ppl.learn(mbuf_ppl.simulate(mbuf_ppl.load("hidden_variable"), 300, seed=0).history, iterations=6)
-    for path in sorted(options.folder.glob("*.train.csv")):
-        name = path.name.removesuffix(".train.csv")
+    for name in names_in(options.folder):
         if re.search(options.only, name):
-            given = [entry.partition("=")[2] for entry in options.actions if entry.startswith(f"{name}=")]
-            train, test = read(options.folder, name, given or KNOWN_ACTIONS)
+            train, test = read(options.folder, name, actions_of(name, options.actions))
             rows.append({"log": name, **measure(train, test, options.seconds, options.seed, not options.alone)})
             print(
                 ", ".join(

@@ -48,6 +48,23 @@ def test_a_markov_chain_is_there_before_any_search():
     assert bits_a_step(program, fresh) < truth + 0.03
 
 
+def test_a_chain_of_third_order_is_there_too():
+    world = mb.parse("""state x, y, z : {a, b, c}
+    observation o : {a, b, c}
+    x = table(prev(x), prev(z)) {
+        a, a: choice(b: 0.9, c: 0.1);
+        b, c: choice(a: 0.2, b: 0.8);
+        c, b: a;
+        else: choice(a, b, c);
+    }
+    y = prev(x)
+    z = prev(y)
+    o = x""")
+    program = mb.learn(mb.simulate(world, 4000, seed=0).history, iterations=1, workers=1).program
+    fresh = mb.simulate(world, 4000, seed=1).history
+    assert bits_a_step(program, fresh) < bits_a_step(world, fresh) + 0.01
+
+
 def test_a_move_that_a_short_log_happened_to_miss_stays_possible():
     moves = np.random.default_rng(1).dirichlet(np.full(7, 0.3), 7)
     short, fresh = chain(0, 300, moves)[0], chain(1, 20_000, moves)[0]

@@ -209,8 +209,7 @@ def _novelty(program: Model, name: str, counts: np.ndarray, episodes: int) -> in
     """About how many new events a log as long would hold; zero if nothing suggests any."""
     has_gaps = ~program.factors[name].dense.all(1)
     used = counts[has_gaps][counts[has_gaps] > 1 / 2]
-    # What stands before an episode's first step is a convention, and few episodes cannot show what follows it.
-    has_few_starts = episodes < _THIN and any(
-        ref.lag for ref in seen_reads(program) if ref in program.factors[name].parents
-    )
+    # What stands before an episode's first step may be a convention, and few episodes cannot show what follows it.
+    begun = [ref for ref in program.factors[name].parents if ref.lag]
+    has_few_starts = episodes < _THIN and any(r.name in program.init or r in seen_reads(program) for r in begun)
     return max(int((used.round() == 1).sum()), int((used < _THIN).any() or has_few_starts))

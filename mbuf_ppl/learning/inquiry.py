@@ -10,6 +10,7 @@ from ..synthesis.rounding import leaf
 from . import proposers
 from .board import Board
 from .coding.paths import encoding_of
+from .columns.contexts import longer_chain
 from .polishing.edits import numeric_booleans
 from .polishing.polish import made_possible
 from .polishing.probabilities import rounded
@@ -86,6 +87,8 @@ class Inquiry:
         network = best_network(timed)
         survey = self._survey = surveyed(timed, network)
         self._entries += self._forms(self._job, network if survey.cover else survey.network)
+        if self.is_sure_to_search and not self._for_binding and (chain := longer_chain(self.history)):
+            self._entries.append(self._job.score(chain))
         for number, view in enumerate(survey.views):
             job = self._job if self._is_whole else Job(view.history, self._seed)
             starts = self._entries if self._is_whole else self._forms(job, best_network(job))

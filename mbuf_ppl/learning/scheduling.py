@@ -61,6 +61,11 @@ class Scheduler:
         self._accounts = [_Account(proposer) for proposer in proposers]
         self._clock = 0.0
 
+    @property
+    def paying(self) -> list[str]:
+        """The names of the proposers that have paid, however long ago."""
+        return [type(account.proposer).__name__ for account in self._accounts if account.paying]
+
     def next_task(self) -> Task:
         """Each task puts its proposer's next one off, by less the more it asks for and the better it has paid."""
         appetites = {i: account.proposer.appetite(self.board) for i, account in enumerate(self._accounts)}
