@@ -23,6 +23,7 @@ from mbuf_ppl.learning.scoring import Candidate
 
 # One of each family, large enough to need some search and small enough to be found on one core.
 WORLDS = "latches-4|counter-4|delay_line-6|xor_register-5|random_network-4|noisy_sensors-4|sticky_box-5|many_valued-4"
+GALLERY, GALLERY_STEPS = ("tomato_watering", "wirehead_grid", "rocks_and_diamonds"), 4000
 
 
 def searched(history: mbuf_ppl.History, seconds: float, without: str = "") -> tuple[float, set[str]]:
@@ -44,6 +45,8 @@ def problems(options: argparse.Namespace) -> Iterator[tuple[str, mbuf_ppl.Histor
     for name, _, world in worlds(options.seed):
         if re.fullmatch(WORLDS, name):
             yield name, logs(world, options.seed)[0]
+    for name in GALLERY:
+        yield name, mbuf_ppl.simulate(mbuf_ppl.load(name), GALLERY_STEPS, seed=options.seed).history
     for name in real_logs.names_in(options.folder) if options.folder else ():
         yield name, real_logs.read(options.folder, name, real_logs.actions_of(name, options.actions))[0]
 

@@ -81,3 +81,9 @@ def test_a_wide_log_with_gaps_stays_possible():
     history = mb.History((), world.observations, columns)
     learned = mb.learn(history, iterations=6, workers=1)
     assert learned.log_likelihood > mb.log_likelihood(world, history) - 60
+
+
+def test_a_parity_is_found_among_many_columns_although_it_goes_with_nothing():
+    idle = "action a, b, c, d, e\n" + genes(6, 0)
+    world = mb.parse(idle + "state u, v\nobservation o\nu = prev(v) xor c xor flip(0.02)\nv = prev(u)\no = u")
+    assert excess(world, learned_from(world, 3000, 6).program) < 0.03

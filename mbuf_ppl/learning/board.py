@@ -9,6 +9,7 @@ import numpy as np
 from ..model import History, Model
 from ..model.expressions import Expr, Table, Unary, walk
 from .machines.flat import Flat, held_out_log_likelihood, training_steps
+from .polishing.edits import coins
 from .programs import seen_reads
 from .scoring import BITS_PER_NAT, Candidate, joint_states
 
@@ -34,6 +35,9 @@ _EASY_BITS, _EASY_STATES, _BITS_A_ROUND = 72, 3, 8
 # A program that leaves this share of the observations' bits unexplained may hide a parity, which shows no sign until it
 # is found whole. Fewer steps than the second number could not show it.
 _DOUBTFUL_SHARE, _STEPS_FOR_DOUBT = 0.4, 300
+# Several coins in one rule often stand for a state that is lacking. Two earn this many rounds, and the last number is
+# cause for doubt.
+_PATIENCE_FOR_COINS, _DOUBTFUL_COINS = 6, 4
 # A table that loses no more than this many bits a step predicts all there is.
 _LOSSLESS = 0.002
 # Such a program, if it is longer than this, is given one more round after each that takes this share off its cost.
@@ -59,6 +63,10 @@ def _nodes(program: Model) -> list[Expr]:
 
 def _is_graded(program: Model) -> bool:
     return any(isinstance(node, Unary) and node.op == "logistic" for node in _nodes(program))
+
+
+def _most_coins(program: Model) -> int:
+    return max(map(coins, program.rules.values()))
 
 
 def _ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
@@ -209,7 +217,8 @@ class Board:
     @property
     def _is_doubtful(self) -> bool:
         capacity = sum(math.log2(observation.size) for observation in self.history.observations)
-        return self._loss > _DOUBTFUL_SHARE * capacity and len(self.history) >= _STEPS_FOR_DOUBT
+        has_signs = self._loss > _DOUBTFUL_SHARE * capacity or _most_coins(self.champion.program) >= _DOUBTFUL_COINS
+        return has_signs and len(self.history) >= _STEPS_FOR_DOUBT
 
     @property
     def _longest_wait(self) -> int:
@@ -223,4 +232,5 @@ class Board:
         for_the_wait = self._improved_at // ROUND**2
         for_length = min(max(0, program.length_bits - _EASY_BITS) // _BITS_A_ROUND, _PATIENCE_FOR_LENGTH)
         for_states = max(0, round(math.log2(joint_states(program))) - _EASY_STATES)
-        return _PATIENCE + for_the_wait + for_length + for_states
+        for_coins = _PATIENCE_FOR_COINS * (_most_coins(program) > 1 and not self.hurried)
+        return _PATIENCE + for_the_wait + for_length + for_states + for_coins

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..inference.queries import sample_states
 from ..model import History, Model
-from ..model.expressions import Const, references
+from ..model.expressions import Const, Ref, references
 from ..synthesis.rounding import rounded_weights
 from .columns.covers import Cover, likeliest_cover
+from .columns.leftovers import LONGEST_LAG, Leftovers
 from .columns.network import clock, indicators, seen_columns, seen_network
 from .columns.sketches import Column, Guess, action_columns, guess_from, state_columns
 from .columns.tracking import shared_counters
@@ -24,14 +25,6 @@ from .views import View, spliced
 LARGEST_GROUP = 5
 # With fewer observations than this, a hidden cause could pass for noise in all of them, so the search always goes on.
 FEWEST_TO_TRUST = 4
-# Chance gives this many standard deviations once in 10^10 tests, and an effect so large saves 30 bits.
-_DEVIATIONS = 6.5
-# The lags at which a column's own past and the actions are tested, and those for the other columns, which are many.
-_LONGEST_LAG, _OLDER_LAGS = 8, (2, 3)
-# Slow drifts are sought in the means of this many steps.
-_WINDOWS = (16, 128)
-# A column is doubtful anyway if its rule leaves this share of its bits unexplained, as a parity would.
-_DOUBTFUL_SHARE = 0.6
 # Two columns are not grouped for a weaker correlation than this, however significant; nor for one below this share of
 # the strongest that either has, since two small searches are far quicker than one of both.
 _WEAKEST_LINK, _FAIR_LINK = 0.05, 0.5
@@ -42,6 +35,10 @@ _SHARED_BY, _COUNTERS_GAIN = 3, 0.15
 # A group is given all actions if they have no more joint values than this, and otherwise those that it goes with.
 _FEW_ACTIONS = 16
 _ACTION_DEVIATIONS = 4.5
+# It is also given up to this many other columns whose past goes with it.
+_MOST_FORERUNNERS = 2
+# A column looks like noise if its rule leaves this share of its bits unexplained.
+_LIKE_NOISE = 0.95
 
 
 @dataclass(frozen=True)
@@ -86,71 +83,6 @@ def _scored(job: Job, network: Model) -> Candidate:
     return job.score_anyway(replace(network, rules={**network.rules, **noisy}))
 
 
-class _Leftovers:
-    """What a network's rules fail to predict: each step's error, and how much more it surprised than usual."""
-
-    def __init__(self, history: History, network: Model) -> None:
-        self.history, steps = history, len(history)
-        path = sample_states(network, history, seed=0)[0]
-        errors, surprises, self.shares = [], [], []
-        for observation in history.observations:
-            factor, column = network.factors[observation.name], history.columns[observation.name]
-            parents = zip(factor.parents, factor.strides, strict=True)
-            rows, is_known = np.zeros(steps, int), column >= 0
-            for parent, stride in parents:
-                rows += np.maximum(path.column(parent), 0) * np.int64(stride)
-                is_known &= path.column(parent) >= 0
-            bits = -np.log2(np.where(factor.dense > 0, factor.dense, 1))
-            commonest = np.bincount(column[column >= 0], minlength=1).argmax()
-            errors.append(((column == commonest) - factor.dense[rows, commonest]) * is_known)
-            surprises.append((bits[rows, column] - (factor.dense * bits).sum(1)[rows]) * is_known)
-            self.shares.append(
-                (bits[rows, column] * is_known).sum() / max(is_known.sum(), 1) / (math.log2(observation.size) or 1)
-            )
-        self.kinds = [np.array(errors, np.float32), np.array(surprises, np.float32)]
-
-    def _earlier(self, rows: np.ndarray, lag: int) -> np.ndarray:
-        return np.roll(rows - rows.mean(1, keepdims=True), lag, 1)
-
-    def against(self, features: np.ndarray, lags: Sequence[int]) -> np.ndarray:
-        """By how many deviations each observation's leftovers go with each row of features, at the best lag."""
-        found = np.zeros((len(self.shares), len(features)))
-        for lag in lags:
-            earlier = self._earlier(features, lag)
-            for rows in self.kinds:
-                found = np.maximum(found, _deviations(rows @ earlier.T, rows**2 @ (earlier**2).T))
-        return found
-
-    def against_own_past(self) -> np.ndarray:
-        found = np.zeros(len(self.shares))
-        for rows in self.kinds:
-            totals = rows.cumsum(1)
-            means = [
-                self._earlier(totals - np.roll(totals, window, 1) * (np.arange(rows.shape[1]) >= window), 1)
-                for window in _WINDOWS
-            ]
-            for earlier in [*means, *(self._earlier(rows, lag) for lag in range(1, _LONGEST_LAG + 1))]:
-                products = rows * earlier
-                found = np.maximum(found, _deviations(products.sum(1), (products**2).sum(1)))
-        return found
-
-    def links(self) -> np.ndarray:
-        """The correlation between each two observations' leftovers, where it is beyond chance."""
-        strengths = np.maximum(*(self.against(rows, (0, 1, 2)) for rows in self.kinds)) * (1 - np.eye(len(self.shares)))
-        return np.where(strengths > _DEVIATIONS, strengths / math.sqrt(len(self.history)), 0)
-
-    def doubtful(self) -> np.ndarray:
-        history, steps = self.history, len(self.history)
-        seen = indicators(seen_columns(history, 0, [o.name for o in history.observations]), steps)[0]
-        acted = indicators(action_columns(history), steps)[0]
-        older = np.hstack([self.against(seen, _OLDER_LAGS), self.against(acted, range(_LONGEST_LAG))]).max(1, initial=0)
-        return (np.maximum(older, self.against_own_past()) > _DEVIATIONS) | (np.array(self.shares) > _DOUBTFUL_SHARE)
-
-
-def _deviations(sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    return abs(sums) / np.sqrt(squares + np.finfo(np.float32).eps)
-
-
 def surveyed(job: Job, network: Candidate) -> Survey:
     """`network` is the best of the whole log."""
     cover = likeliest_cover(job.history) if len(job.history.observations) > LARGEST_GROUP else None
@@ -169,12 +101,12 @@ def _beyond(job: Job, network: Candidate) -> Survey:
     whole = Survey(history, network, (), [View(history, tuple(names), action_columns(history))])
     if len(names) < FEWEST_TO_TRUST:
         return whole
-    leftovers = _Leftovers(history, network.program)
+    leftovers = Leftovers(history, network.program)
     doubtful = leftovers.doubtful()
     if len(names) <= LARGEST_GROUP:
         return whole if doubtful.any() else replace(whole, views=[])
     if doubtful.sum() > LARGEST_GROUP and history.actions and (shared := _with_shared_counters(job, doubtful, network)):
-        network, leftovers = shared, _Leftovers(history, shared.program)
+        network, leftovers = shared, Leftovers(history, shared.program)
         doubtful = leftovers.doubtful()
     known = _known_states(history, network.program)
     groups = _groups(history, network.program, leftovers, doubtful)
@@ -188,6 +120,8 @@ def _with_shared_counters(job: Job, doubtful: np.ndarray, plain: Candidate) -> C
     columns = tuple(o for o, is_doubtful in zip(history.observations, doubtful, strict=True) if is_doubtful)
     with contextlib.suppress(GiveUp):
         found = shared_counters(job.on(replace(history, observations=columns)))
+        if not found:
+            return None
         counters = [replace(guess, init=Const(guess.variable.values[guess.before[0]])) for guess in found]
         program = seen_network(history, counters, job.deadline)
         read = [ref.name for observation in columns for ref in references(program.rules[observation.name])]
@@ -202,7 +136,7 @@ def _known_states(history: History, network: Model) -> list[Guess]:
     return [replace(guess_from(path, s), rule=network.rules[s.name], init=network.init[s.name]) for s in network.states]
 
 
-def _groups(history: History, network: Model, leftovers: _Leftovers, doubtful: np.ndarray) -> list[list[int]]:
+def _groups(history: History, network: Model, leftovers: Leftovers, doubtful: np.ndarray) -> list[list[int]]:
     """The doubtful columns, joined by their strongest links first: a rule that reads another, or shared leftovers."""
     names = [observation.name for observation in history.observations]
     strengths = leftovers.links()
@@ -220,15 +154,20 @@ def _groups(history: History, network: Model, leftovers: _Leftovers, doubtful: n
     return [group for place, group in groups.items() if place == group[0]]
 
 
-def _view(history: History, network: Model, known: Sequence[Guess], leftovers: _Leftovers, group: list[int]) -> View:
+def _view(history: History, network: Model, known: Sequence[Guess], leftovers: Leftovers, group: list[int]) -> View:
     names = tuple(history.observations[place].name for place in group)
     read = {ref for name in names for ref in references(network.rules[name])}
     actions = action_columns(history)
     if math.prod(action.size for action in history.actions) > _FEW_ACTIONS:
         rows, owners = indicators(actions, len(history))
-        strengths = leftovers.against(rows, range(_LONGEST_LAG))[group].max(0)
+        strengths = leftovers.against(rows, range(LONGEST_LAG))[group].max(0)
         related = {actions[owner].input.ref.name for owner in owners[strengths > _ACTION_DEVIATIONS]}
-        actions = [column for column in actions if column.input.ref.name in related | {ref.name for ref in read}]
+        related |= {ref.name for ref in read}
+        # A column that looks like noise may be a parity, which goes with none of its parts.
+        if min(leftovers.shares[place] for place in group) < _LIKE_NOISE:
+            actions = [column for column in actions if column.input.ref.name in related]
     others = [o.name for o in history.observations if o.name not in names and o.name not in history.incomplete]
+    leads = dict(zip((o.name for o in history.observations), leftovers.forerunners[group].max(0), strict=True))
+    read |= {Ref(name, 1) for name in sorted(others, key=lambda n: -leads[n])[:_MOST_FORERUNNERS] if leads[name]}
     given: list[Column] = [*state_columns(known, 0), *seen_columns(history, 1, others)]
     return View(history, names, actions + [column for column in given if column.input.ref in read])

@@ -42,6 +42,8 @@ _FEW_COLUMNS, _TERMS_AMONG_FEW, _TERMS_AMONG_MANY = 24, 6, 4
 _WORD_BITS = 64
 # A regression is offered this many columns, needs this many steps, and is as long as this share of them would pay for.
 _REGRESSION_COLUMNS, _FEWEST_STEPS, _REGRESSION_SHARE = (14, 21, 30), 50, 0.25
+# It is always offered up to this many actions whose chi-squared statistic with the target is this much for each cell.
+_MOST_TELLING, _TELLING = 6, 8
 # A longer table has only learned the log by heart.
 _MOST_ROWS = 64
 _FIRST_NOISE = 0.001
@@ -96,6 +98,20 @@ class _Past:
         longest = min(_LONGEST, size // (count + 1))
         return [ref for name in [self.target, *names] for ref in self.refs(name, longest)][:size]
 
+    def telling(self) -> list[Ref]:
+        """The few past actions, however old, that go with the target on their own."""
+        target = self.values(Ref(self.target))
+
+        def evidence(ref: Ref) -> float:
+            values, size = self.values(ref), self.program.variables[ref.name].size
+            counts = np.bincount(target * size + values, minlength=(target.max() + 1) * size).reshape(-1, size)
+            expected = np.outer(counts.sum(1), counts.sum(0)) / len(target)
+            return float(((counts - expected) ** 2 / (expected + 1)).sum() / counts.size)
+
+        actions = [action.name for action in self.program.actions]
+        found = {ref: evidence(ref) for name in actions for ref in self.refs(name, _LONGEST)}
+        return [ref for ref in sorted(found, key=lambda ref: -found[ref])[:_MOST_TELLING] if found[ref] > _TELLING]
+
     def error_rate(self, refs: list[Ref]) -> tuple[float, float]:
         """How often the xor of `refs` differs from the target, and the bits that knowing it would save."""
         every = [Ref(self.target), *refs]
@@ -139,7 +155,8 @@ def _shift_register(past: _Past, refs: list[Ref], rate: float) -> Model | None:
 def _regression(past: _Past) -> Model | None:
     """Any short rule on delayed values, with a line of states for each variable that it must remember."""
     program, variable = past.program, past.program.variables[past.target]
-    pool = past.pool(past.job.pick(_REGRESSION_COLUMNS), boolean=False)
+    size = past.job.pick(_REGRESSION_COLUMNS)
+    pool = list(dict.fromkeys([*past.telling(), *past.pool(size, boolean=False)]))[:size]
     usable = past.known(Ref(past.target)) & (past.age >= min(max(ref.lag for ref in pool), np.median(past.age)))
     if usable.sum() < _FEWEST_STEPS:
         usable = past.age >= 0

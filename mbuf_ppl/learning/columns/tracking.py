@@ -29,6 +29,8 @@ _MOST_MOVES, _MOST_TESTS, _MOST_UNDOINGS = 16, 36, 8
 _MOST_TARGETS = 6
 # A column is explained if it takes no more than this many bits a step.
 _EXPLAINED = 0.02
+# A counter that many columns share saves at least this share of their bits, even without the others.
+_PROMISING = 0.08
 _MOST_CELLS = 2**22
 # The adaptive code's prior count for each value. It is small because most contexts leave no doubt.
 _PRIOR = 0.2
@@ -172,7 +174,15 @@ def tracked(job: Job, targets: Sequence[Target], known: Sequence[Guess], most: i
 
 
 def shared_counters(job: Job) -> list[Guess]:
-    """The few counters that do most for the observations, each helped by its own last value."""
+    """The few counters that do most for the observations, each helped by its own last value.
+
+    There are none unless the first, sought on a few steps, saves a good share of their bits.
+    """
+    beginning = job.history[:_SCREENING_STEPS]
+    targets = _sensor_targets(beginning, True)
+    first = _Round(beginning, targets, []).best("first")
+    if first is None or _total_bits(targets, [first]) > (1 - _PROMISING) * _total_bits(targets, []):
+        return []
     return tracked(job, _sensor_targets(job.history, True), [], _MOST_SHARED_COUNTERS, "counter")
 
 

@@ -20,6 +20,8 @@ _TOLERANCES = (0.0, 8.0, 5.0, 12.0)
 _EPISODES_FOR_CHANCE = 50
 _MOST_STATES = 200
 _MOST_OBSERVATIONS = 4
+# With more joint actions than this, few states ever disagree, and merging takes minutes to find nothing.
+_MOST_INPUTS = 64
 _EM_PASSES = 6
 # How many states compete for the next merge. No one number is best, so the smallest automaton is taken.
 _BREADTHS = (4, 1, 2, 8, 16)
@@ -35,7 +37,7 @@ class Automata:
 
     def appetite(self, board: Board) -> float:
         history = board.history
-        if history.incomplete or len(history.observations) > _MOST_OBSERVATIONS:
+        if history.incomplete or len(history.observations) > _MOST_OBSERVATIONS or board.is_part:
             return 0
         if not self._tried:
             return _EAGER
@@ -51,6 +53,8 @@ def _automaton(tolerance: float, job: Job) -> Flat | None:
     """Where there is chance, the automaton is also the start of a flat machine, which can mend its wrong merges."""
     history = job.history
     inputs, outputs = (joint_numbers(history, group) for group in (history.actions, history.observations))
+    if inputs.max() >= _MOST_INPUTS:
+        return None
     symbols = Symbols(inputs, outputs, history.first_steps)
     path = automaton_path(symbols, tolerance, _BREADTHS[0], _MOST_STATES)
     if path is None:
