@@ -1,4 +1,4 @@
-"""`python docs/make_reference.py` writes reference.md from the docstrings of the public names."""
+"""`python docs/make_reference.py` writes reference/api.md from the docstrings of the public names."""
 
 import dataclasses
 import inspect
@@ -9,8 +9,8 @@ from typing import Any
 
 import mbuf_ppl
 
-PAGE = Path(__file__).with_name("reference.md")
-_HEAD = """# Reference
+PAGE = Path(__file__).parent / "reference" / "api.md"
+_HEAD = """# Python API
 
 Every name in `mbuf_ppl.__all__`. This page is made from their docstrings by `python docs/make_reference.py`.
 An editor shows the types too."""

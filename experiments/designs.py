@@ -1,4 +1,4 @@
-"""Every design in every bundled world, as the Markdown table of docs/performance.md.
+"""Every design in every bundled world, as the Markdown table of docs/reference/performance.md.
 
 With `--learn`, the designs plan with a learned program. Without it, the column of `model_based` is a ceiling.
 """

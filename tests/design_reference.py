@@ -1,4 +1,4 @@
-"""The designs by plain recursion, from the formulas of docs/designs.md alone, for a finite horizon.
+"""The designs by plain recursion, from the formulas of docs/methods/designs.md alone, for a finite horizon.
 
 A state is the last few steps, each with the values of all variables. Nothing is merged, pruned or rewritten.
 """

@@ -1,4 +1,4 @@
-"""Four designs against the formulas of docs/designs.md, and worlds whose right answers are known."""
+"""Four designs against the formulas of docs/methods/designs.md, and worlds whose right answers are known."""
 
 import design_reference as reference
 import pytest

@@ -16,10 +16,10 @@ import pytest
 import mbuf_ppl
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_examples_run_and_the_links_lead_somewhere(page, mbuf, tmp_path):
     text, names = page.read_text(), {"__name__": "example"}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
@@ -47,7 +47,7 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, mbuf, tmp_path):
 
 def test_the_notebook_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    cells, names = json.loads((ROOT / "docs" / "compare.ipynb").read_text())["cells"], {"__name__": "notebook"}
+    cells, names = json.loads((ROOT / "docs/tutorials/compare.ipynb").read_text())["cells"], {"__name__": "notebook"}
     for number, cell in enumerate(cell for cell in cells if cell["cell_type"] == "code"):
         script = tmp_path / f"cell_{number}.py"
         script.write_text("".join(cell["source"]))
@@ -62,8 +62,8 @@ def table_after(page, words):
 
 
 def test_the_readme_shows_the_learned_table_and_todays_ceilings():
-    shown, given = table_after("README.md", "## The cures"), table_after("docs/performance.md", "## Designs")
-    learned = table_after("docs/performance.md", "designs.py --learn")
+    shown, given = table_after("README.md", "## The cures"), table_after("docs/reference/performance.md", "## Designs")
+    learned = table_after("docs/reference/performance.md", "designs.py --learn")
     assert len(shown) > 4
     for world, (*cells, ceiling) in shown.items():
         assert cells == [cell.split(" (")[0] for cell in learned[world][: len(cells)]]
@@ -78,10 +78,10 @@ def test_the_readme_shows_the_learned_table_and_todays_ceilings():
 def test_the_reference_is_up_to_date():
     made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
     assert sorted(re.findall(r"^### (.*)", made, re.MULTILINE)) == sorted(mbuf_ppl.__all__)
-    assert (ROOT / "docs" / "reference.md").read_text() == made, "run python docs/make_reference.py"
+    assert (ROOT / "docs/reference/api.md").read_text() == made, "run python docs/make_reference.py"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_each_file_that_a_page_names_exists_and_defines_what_it_is_said_to(page):
     for name, path in re.findall(r"(?:`(\w+)` in )?`((?:[a-z_]+/)+[a-z_]+\.py)`", page.read_text()):
         [file] = [
