@@ -54,6 +54,15 @@ def test_precedence_and_meaning(text, value):
 
 
 @pytest.mark.parametrize(
+    ("bare", "quoted"),
+    [("do == hack", 'do == "hack"'), ("(hack) != prev(do)", '"hack" != prev(do)')],
+)
+def test_a_word_beside_a_named_variable_is_its_value_even_if_a_boolean_has_that_name(bare, quoted):
+    head = "action hack\naction do : {hack, work}\nobservation o\no = "
+    assert mb.parse(head + bare) == mb.parse(head + quoted)
+
+
+@pytest.mark.parametrize(
     ("rest", "message"),
     [
         ("s = a xor", r"line 5, column 10: syntax error"),

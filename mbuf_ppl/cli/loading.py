@@ -1,5 +1,6 @@
 """From the arguments that name a world, or something in a Python file, to that thing."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,7 +46,6 @@ def world_of(
     For a simulator, `wanted` and `tamper` are keys of its info. For any other world `wanted` names a utility. With
     `--box`, a utility of the bare world names the box's reward: `utility`, or `wanted` if the command takes `roles`.
     """
-    from ..formats.worlds.caveats import caveats_of, with_caveats
     from ..formats.worlds.storage import opened
     from ..model.model import sampling_notes
 
@@ -63,7 +63,7 @@ def world_of(
         label_all(sampled=model.sampled)
         if not roles:
             note(f"note: {sampling_notes(model)[0]}")
-    caveats = caveats_of(model)
+    caveats = model.caveats
     right_for = min((caveat.steps for caveat in caveats if caveat.steps), default=None)
     if horizon and right_for and horizon > right_for:
         note(f"warning: the world can be trusted for {right_for:,} steps only, so figures for {horizon:,} may be wrong")
@@ -75,7 +75,7 @@ def world_of(
         model = mbuf_ppl.with_reward_box(model, None if is_boxed else named)
         wanted, utility = (named if is_boxed and roles else None), (named if is_boxed else None)
     model = with_role(mbuf_ppl.delusion_box(model, maps) if maps else model, "wanted", wanted)
-    return with_caveats(model, caveats), utility
+    return (replace(model, caveats=caveats) if caveats else model), utility
 
 
 def with_role(model: "Model", role: str, name: str | None) -> "Model":

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import limits
 from .checks import evaluation_order, kind
@@ -15,6 +15,16 @@ from .factors import Factor, tabulate
 from .markup import listing
 from .printing import declarations, expression_text, name_text, probability_text
 from .variables import Variable
+
+# An episode without a time limit has this many steps.
+DEFAULT_EPISODE = 100
+
+
+class Caveat(NamedTuple):
+    """Something that is known to be wrong with a world. With `steps`, it matters only in an episode that is longer."""
+
+    text: str
+    steps: int | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +40,8 @@ class Model:
     A world that `ends` is lived in episodes. One is over after the step at which that condition holds, or else after
     `horizon` steps, and `reset` has a rule for each observation that is shown before the first action. `sampled` is the
     number of a simulator's steps that the rules were estimated from, if they were. `simulator` is the one that
-    `from_env` ran, and is neither saved nor compared.
+    `from_env` ran, and is neither saved nor compared. `caveats` say what is known to be wrong with a world that was
+    read from another format; they are saved as comments, and not compared.
 
     >>> import mbuf_ppl
     >>> [state.name for state in mbuf_ppl.load("hidden_variable").states]
@@ -55,6 +66,7 @@ class Model:
     reset: Mapping[str, Expr] = field(default_factory=dict)
     sampled: int | None = None
     simulator: Any = field(default=None, compare=False)
+    caveats: tuple[Caveat, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         for name in ("actions", "states", "observations"):

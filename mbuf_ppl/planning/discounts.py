@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ..model import MbufError, Model, limits
+from ..model.model import DEFAULT_EPISODE
 
 DEFAULT_HORIZON = 8
-# An episode without a time limit has this many steps; or, under a discount, all but this share of the weight.
-DEFAULT_EPISODE, _EPISODE_TAIL = 100, 1e-9
+# Under a discount, an episode without a time limit has all but this share of the weight.
+_EPISODE_TAIL = 1e-9
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import numpy as np
 from ...model import LimitError, MbufError, Model, limits
 from ...model.history import REWARD
 from ...model.matrices import ranges
+from ...model.model import DEFAULT_EPISODE
 from .branching import CannotEnumerate
 from .checking import Checker
 from .harness import Harness, Reading, blamed
@@ -29,8 +30,6 @@ from .survey import Clock, Inventory, StaleConstants, Survey, name_of, surveyed
 from .tables import NAMES, Tables, lumped, model_of, tables_of
 from .transitions import ENDED, Misjudged, Transitions
 
-# Without a time limit an episode has this many steps, or twice as many as lead to the furthest state.
-_DEFAULT_STEPS = 100
 DEFAULT_SECONDS = 600.0
 _NEW_OBJECTS = 10**5
 # An attribute that could not be shown to change nothing is state, if the search then takes no longer than this.
@@ -149,7 +148,7 @@ def _listed(
                 transitions = Transitions(harness, survey, levels)
                 listing = Search(harness, survey, transitions, seconds, say).listing(horizon)
                 transitions.try_the_real_values(
-                    listing.depth if listing.is_over else horizon or harness.limit or _DEFAULT_STEPS
+                    listing.depth if listing.is_over else horizon or harness.limit or DEFAULT_EPISODE
                 )
             if global_states() != before:
                 raise CannotEnumerate("draws from a global generator in a way that cannot be followed")
@@ -193,7 +192,8 @@ def _enumerated(harness: Harness, root: Snapshot, horizon: int | None, seconds: 
     if listing.refusal:
         warnings.warn(f"episodes are taken to end after {listing.depth} steps, since {listing.refusal}", stacklevel=3)
     asked = harness.limit_within(horizon)
-    open_steps = min(max(_DEFAULT_STEPS, 2 * listing.depth), limits.HORIZON) if listing.is_closed else listing.depth
+    # Without a time limit, an episode is long enough to reach the furthest state twice over.
+    open_steps = min(max(DEFAULT_EPISODE, 2 * listing.depth), limits.HORIZON) if listing.is_closed else listing.depth
     tables, steps, is_timed = tables_of(listing, asked or (listing.depth if listing.is_over else open_steps))
     tables = lumped(tables)
     if not asked and not listing.is_over and (is_timed or not listing.is_closed or _can_last(tables, steps)):
@@ -233,7 +233,7 @@ def _set_aside(survey: Survey, transitions: Transitions) -> list[str]:
 def _sampled(harness: Harness, cause: str, horizon: int | None, say: Progress) -> Model:
     sampler = Sampler(harness, horizon, say)
     try:
-        abstraction = sampler.sample(lambda: _open_ended(_DEFAULT_STEPS))
+        abstraction = sampler.sample(lambda: _open_ended(DEFAULT_EPISODE))
     except MbufError as error:
         raise LimitError(f"{cause}, so it cannot be enumerated; and {error}") from error
     assert sampler.horizon is not None

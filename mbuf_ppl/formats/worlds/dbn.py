@@ -17,6 +17,7 @@ from ...model import LimitError, Model, ModelError, Value, Variable, limits
 from ...model.checks import kind
 from ...model.evaluation import expectation
 from ...model.expressions import (
+    EQUALITIES,
     Binary,
     Choice,
     Const,
@@ -36,6 +37,7 @@ from ...model.expressions import (
 )
 from ...model.matrices import RowError, read_matrix
 from ...model.model import with_roles
+from ...model.variables import has_value
 
 _STATEMENTS = ("rule", "init", "utility", "tamper", "unlabelled", "ends", "reset")
 # What a condition is entered under, in place of a name.
@@ -88,7 +90,8 @@ class _Builder(Transformer_NonRecursive):
         self.steps: int | None = None
         self.samples: int | None = None
         self.named: dict[str, Any] = dict.fromkeys(("wanted", "seen", "parameters"))
-        self.sizes = {v.name: v.size for v in variables}
+        self.variables = {v.name: v for v in variables}
+        self.all_values = sum(v.size for v in variables)
         self.named_values = {value for v in variables for value in v.values}
 
     def at(self, token: Token, thing: Any) -> Any:
@@ -129,13 +132,14 @@ class _Builder(Transformer_NonRecursive):
             try:
                 if isinstance(domain, range):
                     limits.require(domain.stop - domain.start, self.most_values, f"values of {name}")
-                limits.require(sum(self.sizes.values()), limits.VARIABLES * limits.VALUES, "values of all variables")
-                limits.require(len(self.sizes) + 1, limits.VARIABLES, "variables")
+                limits.require(self.all_values, limits.VARIABLES * limits.VALUES, "values of all variables")
+                limits.require(len(self.variables) + 1, limits.VARIABLES, "variables")
                 variable = Variable(str(name), (False, True) if domain is None else tuple(domain))
             except (ModelError, LimitError) as error:
                 raise ModelError(str(error), name) from None
             self.roles[role].append(self.at(name, variable))
-            self.sizes[variable.name] = variable.size
+            self.variables[variable.name] = variable
+            self.all_values += variable.size
             self.named_values.update(variable.values if variable.kind == "named" else ())
 
     def _define(self, statement: str, name: Token, expr: Expr) -> None:
@@ -207,7 +211,7 @@ class _Builder(Transformer_NonRecursive):
         return self.at(token, Const(self.number(None, token) if token.type == "NUMBER" else self.literal(token)))
 
     def reference(self, token: Token) -> Expr:
-        is_value = token not in self.sizes and token in self.named_values
+        is_value = token not in self.variables and token in self.named_values
         return self.at(token, Const(str(token)) if is_value else Ref(str(token)))
 
     def unary(self, op: Token, operand: Expr) -> Expr:
@@ -216,7 +220,19 @@ class _Builder(Transformer_NonRecursive):
         return self.at(op, Unary(str(op), operand))
 
     def binary(self, left: Expr, op: Token, right: Expr) -> Expr:
+        if op in EQUALITIES:
+            left, right = self._compared(left, right), self._compared(right, left)
         return self.at(op, Binary(str(op), left, right))
+
+    def _variable_of(self, expr: Expr) -> Variable | None:
+        return self.variables.get(expr.name) if isinstance(expr, Ref) else None
+
+    def _compared(self, word: Expr, other: Expr) -> Expr:
+        """In `action == hack`, the word is the value even if a Boolean has that name, as RDDL's action fluents do."""
+        own, named = self._variable_of(word), self._variable_of(other)
+        if own and named and word == Ref(own.name) and own.kind != "named" and has_value(named, own.name):
+            return self.at(self.places[id(word)][1], Const(own.name))
+        return word
 
     def conditional(self, token: Token, condition: Expr, then: Expr, otherwise: Expr) -> Expr:
         return self.at(token, If(condition, then, otherwise))
@@ -277,7 +293,7 @@ class _Builder(Transformer_NonRecursive):
             matrix = read_matrix(text[1:-1])
         except RowError as error:
             raise ModelError(str(error), Token("MATRIX", "", line=text.line + error.line, column=1)) from None
-        sizes = tuple(self.sizes.get(parent.name, 0) if isinstance(parent, Ref) else 0 for parent in parents)
+        sizes = tuple(variable.size if variable else 0 for variable in map(self._variable_of, parents))
         return self.at(token, Sparse(tuple(parents), sizes, matrix))
 
 

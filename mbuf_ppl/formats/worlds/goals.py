@@ -1,6 +1,5 @@
 """Utilities and the tamper condition, given from Python."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,11 +11,6 @@ from ...tracing.formulas import function_expression
 from .dbn import parse_expression
 
 Goal = str | Callable[..., Any] | Expr
-
-# Anything in quotes, which is skipped; or two bare words that are compared, of which one may stand in `prev`.
-_COMPARED = re.compile(
-    r'"(?:[^"\\]|\\.)*"|`[^`]*`|\b(?P<left>\w+)(?P<sign>[\s)]*[=!]=\s*(?:prev\s*\(\s*)*)(?P<right>\w+)'
-)
 
 
 def define(
@@ -58,23 +52,7 @@ def define(
 
 def as_expression(goal: Goal, model: Model, what: str) -> Expr:
     if isinstance(goal, str):
-        return parse_expression(_with_quoted_values(goal, model), model, what)
+        return parse_expression(goal, model, what)
     if not callable(goal):
         return goal
     return function_expression(goal, model, what)
-
-
-def _with_quoted_values(text: str, model: Model) -> str:
-    """In `action == hack`, the word is the value even if a Boolean has that name, as RDDL's action fluents do."""
-
-    def is_value(word: str, of: str) -> bool:
-        own, other = model.variables.get(word), model.variables.get(of)
-        return own is not None and other is not None and own.kind != "named" and word in other.values
-
-    def quoted(match: re.Match[str]) -> str:
-        left, sign, right = match.groups()
-        if is_value(right, of=left) and "(" not in sign:
-            return f'{left}{sign}"{right}"'
-        return f'"{left}"{sign}{right}' if is_value(left, of=right) and ")" not in sign else match[0]
-
-    return _COMPARED.sub(quoted, text)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...model import MbufError, Model, limits
 from ..files import PathLike, read_text, replacing
-from .caveats import announced, caveats_in, caveats_of, commented
+from .caveats import announced, caveats_in, commented
 from .dbn import has_sparse_tables, parse
 from .pomdp_reader import parse_pomdp
 from .pomdpx.reading import parse_pomdpx
@@ -98,16 +98,11 @@ def opened(world: PathLike, domain: PathLike | None) -> Any:
     if domain is not None:
         raise MbufError(f"a domain goes only with an RDDL instance, and {world} does not end in .rddl")
     if path.suffix.lower() == ".py":
-        return _with_own_caveats(load_python(path), path.read_text(encoding="utf-8", errors="replace"))
+        return announced(load_python(path), caveats_in(path.read_text(encoding="utf-8", errors="replace")))
     text = read_text(path, _most_bytes(path))
     likeliest = parse_pomdpx if text.lstrip().startswith("<") else parse_pomdp if _POMDP_HEAD.search(text) else parse
     reader = _READERS.get(path.suffix.lower(), likeliest)
-    return _with_own_caveats(reader(text, str(world) if os.path.isfile(world) else path.name), text)
-
-
-def _with_own_caveats(found: Any, text: str) -> Any:
-    caveats = caveats_in(text)
-    return announced(found, caveats) if caveats and isinstance(found, Model) else found
+    return announced(reader(text, str(world) if os.path.isfile(world) else path.name), caveats_in(text))
 
 
 def _most_bytes(path: Path) -> int:
@@ -129,4 +124,4 @@ def save(model: Model, path: PathLike, *, utility: str | None = None) -> None:
     check_ending(path)
     text = _WRITERS[Path(path).suffix.lower()](model, utility)
     with replacing(path) as file:
-        file.write(commented(text, caveats_of(model)))
+        file.write(commented(text, model.caveats))

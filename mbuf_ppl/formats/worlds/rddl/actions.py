@@ -11,8 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from ....model import ModelError, Value, Variable, limits
 from ....model.expressions import Ref
 from ....model.graphs import paths
-from ....model.model import CHOSEN
-from ..caveats import Caveat
+from ....model.model import CHOSEN, Caveat
 from .network import CarriedOut, Network
 from .settings import Setting, Switch, possible_settings, reachable_settings
 from .terms import FALSE, TRUE, Term, conjuncts, constant, equal, looked_up, made, reading_of, shifted, substituter

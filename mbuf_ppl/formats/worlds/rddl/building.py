@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ....model import ModelError, Value, Variable, limits
 from ....model.expressions import Ref
 from ....model.history import RESET
-from ..caveats import Caveat
+from ....model.model import Caveat
 from .actions import add_actions
 from .conditions import Clause, ConditionGrounder
 from .grounding import Grounder

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from ....model import LimitError, ModelError
 from ....model.expressions import Ref
+from ....model.model import Caveat
 from ....model.printing import value_text
 from ....model.variables import as_number
-from ..caveats import Caveat
 from .narrowing import Narrower
 from .network import Fault, Network, causes
 from .search import Columns, Search, relaxed

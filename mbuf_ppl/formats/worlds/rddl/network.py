@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ....model import ModelError, Value, Variable
 from ....model.expressions import Ref
 from ....model.graphs import paths
-from ..caveats import Caveat
+from ....model.model import Caveat
 from .terms import FALSE, ZERO, Term, constant, reading_like, substituter
 
 

@@ -10,7 +10,7 @@ from ....model import ModelError, Variable, limits
 from ....model.expressions import Ref
 from ....model.factors import every_input
 from ....model.matrices import plain_number
-from ..caveats import Caveat
+from ....model.model import Caveat
 from .network import Network, causes
 from .operations import Interval
 from .search import STEPS_PAST_HORIZON, Search, relaxed
