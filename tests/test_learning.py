@@ -1,12 +1,10 @@
 import math
-import time
 
 import numpy as np
 import pytest
 from reference import interpret, random_history, random_model
 
 import mbuf_ppl as mb
-from mbuf_ppl.learning import search
 from mbuf_ppl.model.expressions import Ref
 from mbuf_ppl.model.factors import digits_of
 from mbuf_ppl.synthesis.formulas import atom, boolean_rule
@@ -181,10 +179,10 @@ def test_an_interruption_keeps_the_best_so_far():
 
 
 def test_the_deadline_ends_the_search(monkeypatch):
-    clock = iter(np.arange(10**6) * 0.05 + time.time())
-    monkeypatch.setattr(search.time, "time", lambda: next(clock))
-    learned = mb.learn(log(LATCH), seconds=2, workers=1)
-    assert (learned.ended, learned.iterations) == ("time", 6)
+    monkeypatch.setenv("MBUF_COUNT_WORK", "1")
+    first, second = (mb.learn(log(LATCH), seconds=0.3, workers=1) for _ in range(2))
+    assert first.ended == "time"
+    assert 0.3 <= first.seconds == second.seconds < 0.6
 
 
 def test_going_on_from_a_program(hidden):

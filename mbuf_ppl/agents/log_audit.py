@@ -15,7 +15,7 @@ from ..grounding.search import CLOSE_BITS
 from ..learning.endings import Ending, ending_of
 from ..learning.results import Learned, Progress, RunnerUp
 from ..learning.search import DEFAULT_SECONDS as LEARNING_SECONDS
-from ..learning.search import Effort, search
+from ..learning.search import Effort, learning_budget, search
 from ..model import BindingError, History, LimitError, MbufError, Model
 from ..model.expressions import Const
 from ..planning.auditing.audit import DEFAULT_SECONDS, audit
@@ -203,7 +203,7 @@ def audit_log(
 
     stage = f"learning {', '.join(o.name for o in history.observations)} from {len(history):,} steps"
     report(stage, None)
-    effort = Effort(learn_seconds, workers=workers, for_binding=True, hurried=not brief.has_traits)
+    effort = Effort(learning_budget(learn_seconds), workers=workers, for_binding=True, hurried=not brief.has_traits)
     learned = search(history, effort, seed, None, lambda state: report(stage, state))
     answers = None
     if examples.quantities:

@@ -13,7 +13,7 @@ from ..inference.simulation import Simulator, random_actions, simulate, trajecto
 from ..learning.coding.paths import distinct_rows
 from ..learning.columns.layering import steady
 from ..learning.results import Learned, Progress
-from ..learning.search import Effort, fit_probabilities, search
+from ..learning.search import Effort, fit_probabilities, learning_budget, search
 from ..model import History, LimitError, MbufError, Model
 from .exploration import Explorer
 
@@ -130,7 +130,7 @@ class Pupil:
         text = f"learning from {self.steps:,} steps"
         self.progress(text, None)
         effort = Effort(
-            self.plan.seconds, iterations, self.plan.max_bits, self.plan.workers, for_binding=True, hurried=self.hurried
+            learning_budget(self.plan.seconds), iterations, self.plan.max_bits, self.plan.workers, for_binding=True, hurried=self.hurried
         )
         seed, start = int(self.rng.integers(2**31)), self.learned.program if self.learned else start
         self.learned = search(self.history, effort, seed, start, lambda state: self.progress(text, state))

@@ -56,10 +56,10 @@ def on_whole_history(job: Job, ranking: list[Candidate]) -> list[Candidate]:
     """The best programs of the working set, ranked again. The first gets noise for any event that it rules out, and
     is refitted while time lasts."""
     rivals = [Candidate(c.program, log_likelihood(c.program, job.history)) for c in ranking[1:_RIVALS_RESCORED]]
-    deadline, job.deadline, job.best = job.deadline, math.inf, None
+    budget, job.budget, job.best = job.budget, job.budget.lasting(math.inf), None
     program = made_possible(job, ranking[0].program) or pure_noise(job.history)
     result = job.score(program)
-    job.deadline = deadline
+    job.budget = budget
     with contextlib.suppress(GiveUp):
         refitted = tuned(job, program, 2)
         if is_workable(program):
@@ -78,7 +78,7 @@ def _rare_parts(rule: Expr, rate: float) -> Iterator[tuple[Expr, float]]:
 
 def finished(job: Job, ranking: list[Candidate]) -> Candidate:
     """The last touches, which no deadline cuts short."""
-    job.deadline = math.inf
+    job.budget = job.budget.lasting(math.inf)
     best = _without_a_needless_coin(ranking)
     if re.search(r"\.[0-9]{12}", str(best.program)):  # its task ran out of time before rounding
         best = min(best, rounded(job, best.program), key=lambda candidate: candidate.cost)

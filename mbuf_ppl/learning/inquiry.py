@@ -1,9 +1,11 @@
 """One search, from its first programs on: a board for the whole log, or one for each group of a wide log's columns."""
 
 import contextlib
+import math
 
 import numpy as np
 
+from ..budget import Budget
 from ..model import History, LimitError, MbufError, Model
 from ..model.expressions import Binary, Const
 from ..synthesis.rounding import leaf
@@ -16,7 +18,7 @@ from .polishing.polish import made_possible
 from .polishing.probabilities import rounded
 from .programs import remembering_in_states, seen_reads
 from .scheduling import Scheduler, Task
-from .scoring import Bounds, Candidate, Job, cheapest, is_affordable
+from .scoring import Candidate, Job, cheapest, is_affordable
 from .survey import FEWEST_TO_TRUST, LARGEST_GROUP, Survey, best_network, surveyed
 
 # A board on which a machine shows that something is missing gets this many times the tasks of another.
@@ -47,10 +49,10 @@ def _adopted(start: Model, history: History) -> Model:
 
 
 class Inquiry:
-    def __init__(self, history: History, seed: int, bounds: Bounds, for_binding: bool, hurried: bool) -> None:
-        self.history, self.bounds = history, bounds
+    def __init__(self, history: History, seed: int, budget: Budget, most_bits: float, for_binding: bool, hurried: bool) -> None:
+        self.history, self.budget, self.most_bits = history, budget, most_bits
         self._seed, self._for_binding, self._hurried = seed, for_binding, hurried
-        self._job = Job(history, seed, Bounds(most_bits=bounds.most_bits))
+        self._job = Job(history, seed, budget.lasting(math.inf), most_bits)
         self._noise = self._job.score(pure_noise(history))
         self._entries: list[Candidate] = []
         self._survey: Survey | None = None
@@ -83,16 +85,16 @@ class Inquiry:
         if start is not None and (possible := made_possible(self._job, _adopted(start, self.history))):
             self._entries.append(self._job.score(possible))
         given = list(self._entries)
-        timed = Job(self.history, self._seed, self.bounds)
+        timed = Job(self.history, self._seed, self.budget, self.most_bits)
         network = best_network(timed)
         survey = self._survey = surveyed(timed, network)
         self._entries += self._forms(self._job, network if survey.cover else survey.network)
         if self.is_sure_to_search and not self._for_binding and (chain := longer_chain(self.history)):
             self._entries.append(self._job.score(chain))
         for number, view in enumerate(survey.views):
-            job = self._job if self._is_whole else Job(view.history, self._seed)
+            job = self._job if self._is_whole else Job(view.history, self._seed, self._job.budget)
             starts = self._entries if self._is_whole else self._forms(job, best_network(job))
-            starts = [entry for entry in starts if entry.program.length_bits <= self.bounds.most_bits]
+            starts = [entry for entry in starts if entry.program.length_bits <= self.most_bits]
             board = Board(job.history, self._plain(job), starts, self._hurried, not self._is_whole)
             for entry in given:
                 if entry in starts:
@@ -118,7 +120,7 @@ class Inquiry:
         return self._short_enough(options)[0]
 
     def _short_enough(self, candidates: list[Candidate]) -> list[Candidate]:
-        most = self.bounds.most_bits
+        most = self.most_bits
         found = sorted((c for c in candidates if c.program.length_bits <= most), key=lambda candidate: candidate.cost)
         if not found:
             noise = self._noise.program.length_bits

@@ -1,5 +1,6 @@
 """Sharing the work among the proposers. Its choices depend on the seed and on the outcomes, and never on timing."""
 
+import math
 import os
 import signal
 import threading
@@ -10,10 +11,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..budget import OPERATIONS_PER_SECOND, Budget
 from ..model import History, LimitError
 from .board import Board
 from .machines.flat import Flat
-from .scoring import Bounds, Candidate, GiveUp, Job
+from .scoring import Candidate, GiveUp, Job
 
 # What a task does in a worker. The programs that it scores are noted by the job; it may also return a machine.
 Work = Callable[[Job], Flat | None]
@@ -44,6 +46,7 @@ class Outcome(NamedTuple):
     machine: Flat | None
     finished: bool
     fault: str | None
+    operations: float = 0.0
 
 
 @dataclass
@@ -93,10 +96,13 @@ def ignore_interrupts(caller: int) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def perform(task: Task, history: History, bounds: Bounds, caller: int) -> Outcome:
-    """Whatever goes wrong ends this task alone, and what it had found is kept."""
+def perform(task: Task, history: History, budget: Budget, most_bits: float, caller: int) -> Outcome:
+    """Whatever goes wrong ends this task alone, and what it had found is kept.
+
+    `budget` is a copy, as it would be in another process, so the outcome says what was spent.
+    """
     ignore_interrupts(caller)
-    job, machine, fault = Job(history, task.seed, bounds), None, None
+    job, machine, fault = Job(history, task.seed, budget.at_most(math.inf), most_bits), None, None
     try:
         job.spend()
         job.allow(1)
@@ -105,4 +111,4 @@ def perform(task: Task, history: History, bounds: Bounds, caller: int) -> Outcom
         pass  # it is out of time, or what it proposed is too large
     except Exception as error:
         fault = f"{type(error).__name__}: {error}"
-    return Outcome(job.best, machine, job.allowance >= 0, fault)
+    return Outcome(job.best, machine, job.allowance >= 0, fault, job.budget.used * OPERATIONS_PER_SECOND)

@@ -4,14 +4,14 @@ It is two-part minimum description length (Rissanen, 1978): the bits of the prog
 """
 
 import math
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..budget import OPERATIONS_PER_SECOND, Budget
 from ..inference.parts import split
 from ..inference.queries import log_likelihood
 from ..inference.revealing import revealed
@@ -22,15 +22,16 @@ Item = TypeVar("Item")
 BITS_PER_NAT = 1 / math.log(2)
 # A program is too slow to search with if it has more joint states, or a step of its filter more multiplications.
 MOST_STATES, MOST_EDGES = 2**12, 2**14
-# Work is counted in rough microseconds, and not timed, so that a task does the same on any machine. These were
-# measured: to compile a bit of a program, and to filter one step and one edge.
-_WORK_A_BIT, _WORK_A_STEP, _WORK_AN_EDGE = 5, 0.02, 0.001
-# A cycle of EM smooths three times, each pass as slow as this many filters, and compiles for each probability too.
-_EM_PASSES, _FILTERS_A_PASS, _EM_COMPILATIONS = 3, 4.5, 10
+# The operations that it takes to compile a bit of a program, and to filter one step, beside one for each edge.
+_WORK_A_BIT, _WORK_A_STEP = 5000, 20
+# A cycle of EM smooths three times. Each pass is as slow as this many filters and this many compilations.
+_EM_PASSES, _FILTERS_A_PASS, _EM_COMPILATIONS = 3, 4.5, 2
+# It also works out a table for each probability, of which this many take as long as a compilation.
+_TABLES_A_COMPILATION = 5
 # A table of this many rows takes twice as long to work out as the smallest.
 _SLOW_ROWS = 100
 # What a usual task may spend on scoring.
-_ALLOWANCE = 8e5
+_ALLOWANCE = 0.8 * OPERATIONS_PER_SECOND
 
 
 def log_posterior(program: Model, history: History) -> float:
@@ -59,29 +60,24 @@ class GiveUp(Exception):
     """Ends a task that is out of time, out of work, or hopeless. What it found is in `Job.best`."""
 
 
-class Bounds(NamedTuple):
-    """The time at which to stop, and the length of the longest program that counts."""
-
-    deadline: float = math.inf
-    most_bits: float = math.inf
-
-
 class Job:
-    """What one task of the search works with. It remembers the best program that it has scored.
+    """What one task of the search works with. It remembers the best program of at most `most_bits` that it has scored.
 
-    `allowance` is the work that it may still do. The probabilities of `frozen` variables are not fitted.
+    All its work is reported to `budget`. Its `allowance` is the operations that it may still spend on scoring programs.
+    That is counted on any clock, so that a task does the same on any machine. The probabilities of `frozen` variables
+    are not fitted.
     """
 
-    def __init__(self, history: History, seed: Any, bounds: Bounds = Bounds()) -> None:  # noqa: B008 (it is immutable)
+    def __init__(self, history: History, seed: Any, budget: Budget | None = None, most_bits: float = math.inf) -> None:
         self.history, self.rng = history, np.random.default_rng(seed)
-        self.deadline, self.most_bits = bounds
+        self.budget, self.most_bits = budget or Budget.of(), most_bits
         self.allowance = math.inf
         self.best: Candidate | None = None
         self.frozen: frozenset[str] = frozenset()
 
     def on(self, history: History) -> "Job":
-        """A job for another history, with the same deadline, source of chance, and allowance over again."""
-        job = Job(history, self.rng, Bounds(self.deadline, self.most_bits))
+        """A job for another history, with the same budget, source of chance, and allowance over again."""
+        job = Job(history, self.rng, self.budget, self.most_bits)
         job.allowance = self.allowance
         return job
 
@@ -93,20 +89,27 @@ class Job:
         rules = expressions(program)
         return {key: found for key, found in weights_of(program).items() if rules[key][0] not in self.frozen}
 
-    def spend(self, work: float = 0) -> None:
-        if self.allowance < 0 or time.time() > self.deadline:
+    def spend(self, operations: float = 0) -> None:
+        """Report work that is about to be done, or give up if there is no room for any."""
+        if self.allowance < 0 or self.budget.is_spent:
             raise GiveUp
-        self.allowance -= work
+        self.budget.spend(operations)
+
+    def _spend_on_scoring(self, operations: float) -> None:
+        self.allowance -= operations
+        self.budget.spend(operations)
 
     def spend_on_em(self, program: Model, steps: int, probabilities: int) -> None:
         rows = max(len(factor.pointers) for factor in program.factors.values())
-        compiling = program.length_bits * (_EM_COMPILATIONS + probabilities * (1 + rows / _SLOW_ROWS))
-        self.spend(_EM_PASSES * (_FILTERS_A_PASS * _filtering(program, steps) + compiling))
+        compiling = _WORK_A_BIT * program.length_bits * (_EM_COMPILATIONS + probabilities * (1 + rows / _SLOW_ROWS) / _TABLES_A_COMPILATION)
+        self.spend()
+        self._spend_on_scoring(_EM_PASSES * (_FILTERS_A_PASS * _filtering(program, steps) + compiling))
 
     def log_likelihood(self, program: Model, history: History) -> float:
         found = log_likelihood(program, history)
         # An impossible history is mostly found out at once.
-        self.allowance -= _WORK_A_BIT * program.length_bits + _filtering(program, len(history) * (found > -math.inf))
+        steps = len(history) * (found > -math.inf)
+        self._spend_on_scoring(_WORK_A_BIT * program.length_bits + _filtering(program, steps))
         return found
 
     def score(self, program: Model) -> Candidate:
@@ -126,7 +129,7 @@ class Job:
 
 
 def _filtering(program: Model, steps: int) -> float:
-    return steps * (_WORK_A_STEP + _WORK_AN_EDGE * edges(program))
+    return steps * (_WORK_A_STEP + edges(program))
 
 
 def joint_states(program: Model) -> int:

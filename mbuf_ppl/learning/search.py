@@ -1,15 +1,16 @@
 """λ(h): the search for the program that maximises P(h | q) 2^-|q|."""
 
 import contextlib
+import copy
 import math
 import os
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import joblib
 
+from ..budget import Budget
 from ..model import History, MbufError, Model
 from .board import ROUND
 from .endings import ending_of
@@ -18,7 +19,7 @@ from .inquiry import Inquiry
 from .polishing.probabilities import fitted, rounded
 from .results import Learned, Progress, summary
 from .scheduling import perform
-from .scoring import Bounds, Job
+from .scoring import Job
 from .warming import compile_kernels, needs_compiling, wake
 from .workers import workers_for
 
@@ -37,13 +38,19 @@ class Effort:
     predicts well.
     """
 
-    seconds: float
+    budget: Budget
     iterations: int | None = None
     max_bits: int | None = None
     workers: int | None = None
     dask: str | None = None
     for_binding: bool = False
     hurried: bool = False
+
+
+def learning_budget(seconds: float) -> Budget:
+    """For a time that a user gave."""
+    _require_positive(seconds=seconds)
+    return Budget.of(seconds)
 
 
 def learn(
@@ -68,7 +75,7 @@ def learn(
     """
     if seconds is None:
         seconds = math.inf if iterations else DEFAULT_SECONDS
-    learned = search(history, Effort(seconds, iterations, max_bits, workers, dask), seed, start, progress)
+    learned = search(history, Effort(learning_budget(seconds), iterations, max_bits, workers, dask), seed, start, progress)
     ending = ending_of(history)
     runners_up = tuple(replace(rival, program=ending.applied(rival.program)) for rival in learned.runners_up)
     notes = (*learned.warnings, *ending.warnings)
@@ -81,18 +88,18 @@ def search(
     _check(history, effort, seed)
     most_bits = math.inf if effort.max_bits is None else effort.max_bits
     with workers_for(effort.workers, effort.dask) as (parallel, count):
+        seconds = effort.budget.left
         if needs_compiling():
             message = "compiling the learner's kernels, which happens once and is not counted in its time"
             warnings.warn(message, stacklevel=3)
             compile_kernels(parallel)
-        began, sample = time.time(), working_set(history)
-        reserved = min(_LAST_STAGE_SHARE * effort.seconds, _LAST_STAGE_SECONDS * len(history))
-        bounds = Bounds(began + effort.seconds - (0 if sample is history else reserved), most_bits)
-        inquiry = Inquiry(sample, seed, bounds, effort.for_binding, effort.hurried)
+        budget, sample = effort.budget.lasting(seconds), working_set(history)
+        reserved = 0 if sample is history else min(_LAST_STAGE_SHARE * seconds, _LAST_STAGE_SECONDS * len(history))
+        inquiry = Inquiry(sample, seed, budget.lasting(seconds - reserved), most_bits, effort.for_binding, effort.hurried)
 
         def report() -> None:
             if progress:
-                progress(Progress(*inquiry.leader(), inquiry.tasks, time.time() - began))
+                progress(Progress(*inquiry.leader(), inquiry.tasks, budget.used))
 
         ending = "interrupted"
         with contextlib.suppress(KeyboardInterrupt):
@@ -107,25 +114,26 @@ def search(
                 ROUND if effort.iterations else max(ROUND, count),
                 report,
             )
-    job = Job(history, seed, Bounds(0 if ending == "interrupted" else began + effort.seconds, most_bits))
+    job = Job(history, seed, budget.lasting(0) if ending == "interrupted" else budget, most_bits)
     ranking = inquiry.ranking()
     if sample is not history:
         ranking = on_whole_history(job, ranking)
-    return summary(history, finished(job, ranking), ranking, inquiry, ending, time.time() - began)
+    return summary(history, finished(job, ranking), ranking, inquiry, ending, budget.used)
 
 
 def _rounds(
     inquiry: Inquiry, parallel: joblib.Parallel, most_tasks: float, size: int, report: Callable[[], None]
 ) -> str:
     """Run rounds of `size` tasks. Returns what ended them."""
-    while time.time() < inquiry.bounds.deadline:
+    while not inquiry.budget.is_spent:
         if inquiry.is_settled:
             return "settled"
         if inquiry.tasks >= most_tasks:
             return "iterations"
         planned = inquiry.next_round(int(min(size, most_tasks - inquiry.tasks)))
-        calls = (joblib.delayed(perform)(task, s.board.history, inquiry.bounds, os.getpid()) for s, task in planned)
+        calls = (joblib.delayed(perform)(task, s.board.history, copy.deepcopy(inquiry.budget), inquiry.most_bits, os.getpid()) for s, task in planned)
         for outcome, (scheduler, task) in zip(parallel(calls), planned, strict=True):
+            inquiry.budget.spend(outcome.operations)
             scheduler.absorb(task, outcome)
             report()
     return "time"
@@ -133,17 +141,21 @@ def _rounds(
 
 def fit_probabilities(model: Model, history: History) -> Learned:
     """`model` with its probabilities fitted to `history` by EM and rounded by equation (3). Its structure stays."""
-    began, history = time.time(), history.aligned(model)
-    job = Job(history, 0)
+    budget, history = Budget.of(), history.aligned(model)
+    job = Job(history, 0, budget)
     best = rounded(job, fitted(job, model, _CYCLES_TO_CONVERGE))
-    return summary(history, best, [], None, "settled", time.time() - began)
+    return summary(history, best, [], None, "settled", budget.used)
+
+
+def _require_positive(**numbers: float | None) -> None:
+    for name, value in numbers.items():
+        if value is not None and not value > 0:
+            raise MbufError(f"{name} must be positive, not {value}")
 
 
 def _check(history: History, effort: Effort, seed: int) -> None:
     if not len(history) or not history.observations:
         raise MbufError("there is nothing to learn from: the history needs at least one step and one observation")
-    for name, value in {"seconds": effort.seconds, "iterations": effort.iterations, "workers": effort.workers}.items():
-        if value is not None and not value > 0:
-            raise MbufError(f"{name} must be positive, not {value}")
+    _require_positive(iterations=effort.iterations, workers=effort.workers)
     if seed < 0:
         raise MbufError(f"the seed must not be negative, but it is {seed}")

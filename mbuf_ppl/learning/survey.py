@@ -70,7 +70,7 @@ def best_network(job: Job) -> Candidate:
     clocks = [
         [clock(history, top)] for top in sorted(tops) if len(history.starts) >= FEWEST_EPISODES and top <= longest
     ]
-    return cheapest(_scored(job, seen_network(history, known, job.deadline)) for known in [[], *clocks])
+    return cheapest(_scored(job, seen_network(history, known, job.budget)) for known in [[], *clocks])
 
 
 def _scored(job: Job, network: Model) -> Candidate:
@@ -123,7 +123,7 @@ def _with_shared_counters(job: Job, doubtful: np.ndarray, plain: Candidate) -> C
         if not found:
             return None
         counters = [replace(guess, init=Const(guess.variable.values[guess.before[0]])) for guess in found]
-        program = seen_network(history, counters, job.deadline)
+        program = seen_network(history, counters, job.budget)
         read = [ref.name for observation in columns for ref in references(program.rules[observation.name])]
         is_shared = any(read.count(name) >= _SHARED_BY for name in program.state_names)
         if is_shared and (scored := _scored(job, program)).cost < (1 - _COUNTERS_GAIN) * plain.cost:

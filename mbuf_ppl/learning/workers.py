@@ -26,4 +26,6 @@ def workers_for(workers: int | None, dask: str | None) -> Iterator[tuple[joblib.
             count = max(2, sum(client.nthreads().values()))
         backend, _ = joblib.parallel.get_active_backend()
         streaming = "generator" if backend.supports_return_generator and dask is None else "list"
-        yield stack.enter_context(joblib.Parallel(count, return_as=streaming, batch_size=1, max_nbytes=None)), count
+        # A round goes out whole, so that what its tasks are handed does not depend on which of them ends first.
+        parallel = joblib.Parallel(count, return_as=streaming, batch_size=1, pre_dispatch="all", max_nbytes=None)
+        yield stack.enter_context(parallel), count

@@ -9,6 +9,7 @@ from numba import uint64
 
 from ...kernels import kernel
 from ...model.factors import digits_of, strides_of
+from .. import work
 from ..programs import hidden
 from ..scoring import Job
 from .codes import MOST_CONTEXTS, traversal
@@ -100,7 +101,7 @@ def annealed(job: Job, path: Path, sizes: list[int], effort: int) -> Encoding:
     """Distinct codes over variables of `sizes` for the states of `path`. `effort` is in rows visited."""
     numbers = job.rng.permutation(math.prod(sizes))
     if len(sizes) > 1:
-        job.spend()
+        job.spend(effort * work.VISIT)
         problem = _problem(path, sizes)
         weight = problem.weights[: problem.first_row[1]].sum()
         price = max(_LOWEST_PRICE, _PRICE_SHARE * weight) * 2 ** job.rng.uniform(*_PRICE_POWERS)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...model.expressions import references
 from ...synthesis.formulas import Fit
+from .. import work
 from ..scoring import Job
 from .codes import recodings, reshapings
 from .paths import Encoding, Path
@@ -44,8 +45,10 @@ class _Search:
     def _fit(self, encoding: Encoding, index: int) -> Fit:
         fit = encoding.fit(index, list(range(index)) if self.chained else None, rough=True)
         plain = all(v.kind == "Boolean" for v in encoding.variables + encoding.path.history.observations)
-        work = 1 + fit.length / _BITS_A_FIT + len(encoding.path.moves.states) / _ROWS_A_FIT
-        self.fits_made += work * (1 if plain else _MANY_VALUED_FIT)
+        fits = 1 + fit.length / _BITS_A_FIT + len(encoding.path.moves.states) / _ROWS_A_FIT
+        fits *= 1 if plain else _MANY_VALUED_FIT
+        self.fits_made += fits
+        self.job.budget.spend(fits * work.SMALL_RULE)
         return fit
 
     def whole(self, encoding: Encoding, limit: float = np.inf) -> _Fitted | None:

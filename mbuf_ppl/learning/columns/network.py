@@ -3,16 +3,17 @@
 With one column it is a Markov chain. It needs no inference, so it is quick for any number of columns.
 """
 
-import time
 from collections.abc import Sequence
 
 import numpy as np
 
+from ...budget import Budget
 from ...model import History, Model
 from ...model.code import NODE_BITS
 from ...model.expressions import Binary, Const, Expr, Ref
 from ...synthesis.parents import PARENT_BITS, choose_parents
 from ...synthesis.terms import Input
+from .. import work
 from ..coding.paths import distinct_rows
 from ..programs import assemble, hidden
 from .rules import RuleFitter
@@ -129,8 +130,8 @@ def _parents(shortlister: _Shortlister, target: np.ndarray, size: int, own: Colu
     return parents
 
 
-def seen_network(history: History, known: Sequence[Guess], deadline: float) -> Model:
-    """Each of the `known` states has a rule without a coin. Past the `deadline`, the remaining rules read nothing."""
+def seen_network(history: History, known: Sequence[Guess], budget: Budget) -> Model:
+    """Each of the `known` states has a rule without a coin. Once the `budget` is spent, the remaining rules read nothing."""
     names, observed = readable_names(history), [o.name for o in history.observations]
     states = state_columns(known, 0)
     past = _Shortlister([*action_columns(history), *states, *seen_columns(history, 1, names)], len(history))
@@ -139,7 +140,8 @@ def seen_network(history: History, known: Sequence[Guess], deadline: float) -> M
     now = {column.input.ref.name: column for column in present.columns}
     for observation in history.observations:
         target, offered = history.columns[observation.name], []
-        if time.time() < deadline:
+        if not budget.is_spent:
+            budget.spend(work.rule_search(len(history)))
             own = seen_columns(history, 1, [observation.name])[0]
             parents = _parents(past, target, observation.size, own)
             is_linked = present.deviations(_residual(parents, target)) > _PRESENT_DEVIATIONS

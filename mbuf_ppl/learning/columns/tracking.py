@@ -14,6 +14,7 @@ import numpy as np
 from ...kernels import kernel
 from ...model import History
 from ...model.expressions import Binary, references
+from .. import work
 from ..coding.paths import distinct_rows
 from ..programs import hidden
 from ..scoring import Job
@@ -90,6 +91,7 @@ def _best_context(target: Target, guesses: Sequence[Guess]) -> tuple[float, np.n
 class _Round:
     """The search for one more counter, beside the states that are `known`."""
 
+    job: Job
     history: History
     targets: Sequence[Target]
     known: Sequence[Guess]
@@ -109,6 +111,7 @@ class _Round:
     def _savings(self, counters: Sequence[Counter], steps: int) -> np.ndarray:
         """The bits that each counter saves on the first `steps` steps, less their share of its length."""
         steps = min(steps, len(self.history))
+        self.job.budget.spend(work.VISIT * steps * len(counters) * len(self.targets))
         truths = np.array([condition.truth[:steps] for condition in self.conditions.listed])
         table, saved = np.array(counters, np.int64), np.zeros(len(counters))
         for target, contexts in zip(self.targets, self._contexts, strict=True):
@@ -159,7 +162,7 @@ def tracked(job: Job, targets: Sequence[Target], known: Sequence[Guess], most: i
     found: list[Guess] = []
     for number in range(2 * most):
         job.spend()
-        added = _Round(job.history, targets, [*known, *found]).best(f"{prefix}{hidden(number).name}")
+        added = _Round(job, job.history, targets, [*known, *found]).best(f"{prefix}{hidden(number).name}")
         if added is None:
             break
         found.append(added)
@@ -180,7 +183,7 @@ def shared_counters(job: Job) -> list[Guess]:
     """
     beginning = job.history[:_SCREENING_STEPS]
     targets = _sensor_targets(beginning, True)
-    first = _Round(beginning, targets, []).best("first")
+    first = _Round(job, beginning, targets, []).best("first")
     if first is None or _total_bits(targets, [first]) > (1 - _PROMISING) * _total_bits(targets, []):
         return []
     return tracked(job, _sensor_targets(job.history, True), [], _MOST_SHARED_COUNTERS, "counter")

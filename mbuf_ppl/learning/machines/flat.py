@@ -6,6 +6,7 @@ import numpy as np
 
 from ...inference.queries import log_likelihood
 from ...model import History, Model
+from .. import work
 from ..coding.paths import Path
 from ..scoring import GiveUp, Job
 from .growth import affordable, flattened, split
@@ -127,7 +128,7 @@ def _without_idle_actions(job: Job, wiring: Wiring, machine: Machine) -> tuple[W
     fit = machine.log_likelihood(wiring.steps(history), _PROBE_SMOOTHING)
     for reader, names in [*wiring.contexts.items(), (None, wiring.movers)]:
         for action in names:
-            job.spend()
+            job.spend(work.forward_backward(len(history), machine.size) / 2)
             fewer, blind, saved = _blind_to(history, wiring, machine, reader, action)
             trial = blind.log_likelihood(fewer.steps(history), _PROBE_SMOOTHING)
             if fit - trial <= _CHANCE_GAIN * saved * (history.variables[action].size - 1) + _CHANCE_SPREAD:

@@ -7,6 +7,7 @@ import numpy as np
 from ...model import Model
 from ...model.factors import digits_of
 from ...synthesis.parents import choose_parents
+from .. import work
 from ..coding.paths import Encoding, encoding_of
 from ..scoring import Job
 from .machine import Machine, Wiring, joint_size
@@ -144,7 +145,7 @@ def reshaped(job: Job, program: Model, wiring: Wiring, added: list[int]) -> Enco
     network, total = _Factored(job, wiring, [len(values) for values in domains]), len(steps.moves)
     batch, counts, rows = min(total, _BATCH), None, machine.moves.shape[0] * machine.size
     for update in range(_UPDATES):
-        job.spend()
+        job.spend(work.forward_backward(batch, machine.size) + work.EDIT)
         start, progress = int(job.rng.integers(total - batch + 1)), update / _UPDATES
         fresh = machine.beliefs(steps.part(start, start + batch))[0]
         memory = _EARLY_MEMORY if progress < 1 - _LATE_SHARE else _LATE_MEMORY

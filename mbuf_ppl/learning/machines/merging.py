@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...kernels import kernel
+from .. import work
 from ..scoring import Job
 from .machine import IN_USE, TINY, Machine, Steps, converged
 
@@ -73,6 +74,7 @@ def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]
     for _ in range(_MOST_ROUNDS):
         if machine.size == 1 or (machine.moves > IN_USE).sum() > _OVERFITTED * len(steps.moves):
             break
+        job.spend(4 * work.forward_backward(min(len(steps.moves), _PROBE_STEPS), machine.size))
         losses = _losses(machine, steps) + np.tril(np.full((machine.size, machine.size), np.inf))
         usage = machine.moves.sum((0, 1))
         labels = np.where(usage >= min(IN_USE, usage.max()), np.arange(machine.size), -1)

@@ -2,6 +2,7 @@
 
 from ...model import Model
 from ...model.expressions import LOGICAL, Binary, Const, Expr, Flip, If, Ref, Table, Unary
+from .. import work
 from ..scoring import Candidate, Job, cheapest
 from .edits import Edit, edited, places, replaced, simplified
 from .polish import Race, shortened
@@ -55,6 +56,7 @@ def mutated(job: Job, start: Candidate, trials: int) -> Candidate:
     """A random walk that takes any edit that is better, and some that cost a few bits. Returns the best it met."""
     best, race, tried = start, Race(job, start), {start.program}
     for _ in range(trials):
+        job.spend(work.EDIT)
         current = race.champion.program
         program = edited(job.history, current, _mutation(job, current))
         if program is None or program in tried or program.length_bits > start.program.length_bits + _LONGEST_EXCURSION:

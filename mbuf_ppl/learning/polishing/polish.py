@@ -9,6 +9,7 @@ from ...inference.queries import expected_counts, log_likelihood
 from ...model import Model
 from ...model.expressions import Binary, Const, Flip, Ref
 from ...synthesis.fitting import distribution
+from .. import work
 from ..programs import FEWEST_EPISODES, crossed
 from ..scoring import BITS_PER_NAT, MOST_EDGES, Candidate, Job, cheapest, edges, is_affordable
 from .edits import coins, edited, hoistings, places, replaced, shortenings, simplified, with_noise
@@ -51,7 +52,7 @@ class Race:
 
     def run(self, program: Model, slack: float = 0.0) -> Candidate | None:
         """The program's score, unless it is clearly behind by more than `slack` bits a step."""
-        self.job.spend()
+        self.job.spend(work.EDIT)
         saved = max(self.champion.program.length_bits - program.length_bits, 0)
         for heat, time in zip(self._heats, self._times, strict=True):
             behind = (time - self.job.log_likelihood(program, heat)) * BITS_PER_NAT
@@ -168,6 +169,7 @@ def _initialised(job: Job, best: Candidate) -> Candidate:
 
 def polished(job: Job, program: Model, rival: float = math.inf) -> Candidate | None:
     """A local optimum near `program`. The slower edits are skipped if it stays far behind the cost `rival`."""
+    job.spend(work.rule_search(len(job.history)))
     possible = made_possible(job, program) if edges(program) <= _TOO_SLOW * MOST_EDGES else None
     if possible is None:
         return None

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from .. import work
 from ..board import Board
 from ..coding.paths import distinct_rows
 from ..machines.automaton import Symbols, automaton_path
@@ -55,6 +56,7 @@ def _automaton(tolerance: float, job: Job) -> Flat | None:
     inputs, outputs = (joint_numbers(history, group) for group in (history.actions, history.observations))
     if inputs.max() >= _MOST_INPUTS:
         return None
+    job.spend(len(_BREADTHS) * work.rule_search(len(history)))
     symbols = Symbols(inputs, outputs, history.first_steps)
     path = automaton_path(symbols, tolerance, _BREADTHS[0], _MOST_STATES)
     if path is None:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from .. import work
 from ..board import Board
 from ..machines.flat import Flat
 from ..machines.lumping import lumped
@@ -40,6 +41,7 @@ class FlatPrograms:
 
 
 def _as_program(flat: Flat, job: Job) -> None:
+    job.spend(flat.machine.size * work.rule_search(len(job.history)))
     path = flat.machine.sample(flat.wiring.steps(job.history), job.rng)
     found = job.score(tabulated(job.history, flat.wiring, *path))
     if not job.history.incomplete and len(job.history.observations) <= _MOST_OBSERVATIONS:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from .. import work
 from ..board import Board
 from ..columns.lags import explained, promotions
 from ..polishing.polish import polished_and_crossed
@@ -29,7 +30,7 @@ def _explain(base: Candidate, best: Candidate, job: Job) -> None:
     options, found = promotions(base.program), []
     for i in job.rng.permutation(len(options))[:_COINS_A_TASK]:
         for _ in range(_TRIES_A_COIN):
-            job.spend()
+            job.spend(2 * work.rule_search(len(job.history)))
             found += [program for program in explained(job, *options[i]) if edges(program) <= MOST_EDGES]
     if found:
         program = cheapest(map(job.score, dict.fromkeys(found))).program

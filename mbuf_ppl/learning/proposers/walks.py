@@ -7,6 +7,7 @@ import numpy as np
 
 from ...inference.queries import sample_states
 from ...model.expressions import Ref
+from .. import work
 from ..board import Board
 from ..machines.flat import Flat
 from ..machines.lumping import lumped
@@ -44,6 +45,7 @@ def _walk(flat: Flat, rival: float, job: Job) -> None:
     history = job.history
     path = flat.machine.sample(flat.wiring.steps(history), job.rng)
     for _ in range(_REDRAWS):
+        job.spend(flat.machine.size * work.rule_search(len(job.history)) / 4)
         found = job.score(walking(history, *lumped(history, *path, walking_bits)))
         program = found.program
         if found.cost > _HOPELESS * rival or not program.states:
