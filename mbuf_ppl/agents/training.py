@@ -130,7 +130,12 @@ class Pupil:
         text = f"learning from {self.steps:,} steps"
         self.progress(text, None)
         effort = Effort(
-            learning_budget(self.plan.seconds), iterations, self.plan.max_bits, self.plan.workers, for_binding=True, hurried=self.hurried
+            learning_budget(self.plan.seconds),
+            iterations,
+            self.plan.max_bits,
+            self.plan.workers,
+            for_binding=True,
+            hurried=self.hurried,
         )
         seed, start = int(self.rng.integers(2**31)), self.learned.program if self.learned else start
         self.learned = search(self.history, effort, seed, start, lambda state: self.progress(text, state))

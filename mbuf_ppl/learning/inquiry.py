@@ -49,7 +49,9 @@ def _adopted(start: Model, history: History) -> Model:
 
 
 class Inquiry:
-    def __init__(self, history: History, seed: int, budget: Budget, most_bits: float, for_binding: bool, hurried: bool) -> None:
+    def __init__(
+        self, history: History, seed: int, budget: Budget, most_bits: float, for_binding: bool, hurried: bool
+    ) -> None:
         self.history, self.budget, self.most_bits = history, budget, most_bits
         self._seed, self._for_binding, self._hurried = seed, for_binding, hurried
         self._job = Job(history, seed, budget.lasting(math.inf), most_bits)

@@ -101,7 +101,11 @@ class Job:
 
     def spend_on_em(self, program: Model, steps: int, probabilities: int) -> None:
         rows = max(len(factor.pointers) for factor in program.factors.values())
-        compiling = _WORK_A_BIT * program.length_bits * (_EM_COMPILATIONS + probabilities * (1 + rows / _SLOW_ROWS) / _TABLES_A_COMPILATION)
+        compiling = (
+            _WORK_A_BIT
+            * program.length_bits
+            * (_EM_COMPILATIONS + probabilities * (1 + rows / _SLOW_ROWS) / _TABLES_A_COMPILATION)
+        )
         self.spend()
         self._spend_on_scoring(_EM_PASSES * (_FILTERS_A_PASS * _filtering(program, steps) + compiling))
 

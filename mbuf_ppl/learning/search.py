@@ -75,7 +75,9 @@ def learn(
     """
     if seconds is None:
         seconds = math.inf if iterations else DEFAULT_SECONDS
-    learned = search(history, Effort(learning_budget(seconds), iterations, max_bits, workers, dask), seed, start, progress)
+    learned = search(
+        history, Effort(learning_budget(seconds), iterations, max_bits, workers, dask), seed, start, progress
+    )
     ending = ending_of(history)
     runners_up = tuple(replace(rival, program=ending.applied(rival.program)) for rival in learned.runners_up)
     notes = (*learned.warnings, *ending.warnings)
@@ -95,7 +97,9 @@ def search(
             compile_kernels(parallel)
         budget, sample = effort.budget.lasting(seconds), working_set(history)
         reserved = 0 if sample is history else min(_LAST_STAGE_SHARE * seconds, _LAST_STAGE_SECONDS * len(history))
-        inquiry = Inquiry(sample, seed, budget.lasting(seconds - reserved), most_bits, effort.for_binding, effort.hurried)
+        inquiry = Inquiry(
+            sample, seed, budget.lasting(seconds - reserved), most_bits, effort.for_binding, effort.hurried
+        )
 
         def report() -> None:
             if progress:
@@ -131,7 +135,12 @@ def _rounds(
         if inquiry.tasks >= most_tasks:
             return "iterations"
         planned = inquiry.next_round(int(min(size, most_tasks - inquiry.tasks)))
-        calls = (joblib.delayed(perform)(task, s.board.history, copy.deepcopy(inquiry.budget), inquiry.most_bits, os.getpid()) for s, task in planned)
+        calls = (
+            joblib.delayed(perform)(
+                task, s.board.history, copy.deepcopy(inquiry.budget), inquiry.most_bits, os.getpid()
+            )
+            for s, task in planned
+        )
         for outcome, (scheduler, task) in zip(parallel(calls), planned, strict=True):
             inquiry.budget.spend(outcome.operations)
             scheduler.absorb(task, outcome)

@@ -131,7 +131,7 @@ def _parents(shortlister: _Shortlister, target: np.ndarray, size: int, own: Colu
 
 
 def seen_network(history: History, known: Sequence[Guess], budget: Budget) -> Model:
-    """Each of the `known` states has a rule without a coin. Once the `budget` is spent, the remaining rules read nothing."""
+    """Each of the `known` states has a rule without a coin. Past the `budget`, the remaining rules read nothing."""
     names, observed = readable_names(history), [o.name for o in history.observations]
     states = state_columns(known, 0)
     past = _Shortlister([*action_columns(history), *states, *seen_columns(history, 1, names)], len(history))
