@@ -11,7 +11,7 @@ from ..model import LimitError, Model, ModelError, Value, Variable
 from ..model.checks import kind
 from ..model.evaluation import expectation
 from ..model.expressions import Binary, Const, Expr, If, Ref, Table, Unary, references
-from .enumeration import MOST_PATHS, Decide, every_path
+from .enumeration import MOST_PATHS, CannotEnumerate, CannotReplay, Choose, InconsistentError, every_path
 from .views import Family, Values, families, named_index
 
 # A function with more paths than this is first tried as arithmetic, since a sum of n terms has 2^n paths.
@@ -136,12 +136,12 @@ class _Goal:
     def tree(self, most: int, is_lazy: bool) -> Expr:
         """The result on each path. If `is_lazy`, paths part only where arithmetic on terms will not do."""
 
-        def run(decide: Decide) -> _Path:
+        def run(choose: Choose) -> _Path:
             chosen: dict[Ref, int] = {}
 
             def index(ref: Ref) -> int:
                 if ref not in chosen:
-                    chosen[ref] = decide(self._variables[ref.name].size)
+                    chosen[ref] = choose(self._variables[ref.name].size)
                 return chosen[ref]
 
             def read(ref: Ref) -> Any:
@@ -152,7 +152,12 @@ class _Goal:
             result = self._result(read)
             return list(chosen.items()), result
 
-        return self._decision_tree(list(every_path(run, self._what, most)), 0)
+        try:
+            return self._decision_tree(list(every_path(run, most)), 0)
+        except CannotReplay:
+            raise InconsistentError(self._what) from None
+        except CannotEnumerate as cause:
+            raise LimitError(f"{self._what} {cause}; write it as .dbn text") from None
 
     def arithmetic(self) -> Expr | None:
         """The function as a formula, if terms get through it and it treats them as it treats numbers."""

@@ -17,8 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from . import torch_kinds as kinds
 from .diagrams import Diagram, apply, leaves
+from .enumeration import CannotEnumerate
 from .nesting import filled_in, flattened, found_in, replaced
-from .paths import Untraceable
 from .shadows import Shadows, address, cast
 from .sums import Sums
 
@@ -58,7 +58,7 @@ class Operations(TorchFunctionMode):
     def __exit__(self, *exception: Any) -> None:
         super().__exit__(*exception)
         if not all(torch.equal(now, before) for now, before in self._shared.values()):
-            raise Untraceable("it changes an array that a tensor was picked from")
+            raise CannotEnumerate("changes an array that a tensor was picked from")
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -360,7 +360,7 @@ class Operations(TorchFunctionMode):
         else:
             result = self._combined(self._for_each_case(index, assigned))
         if result is None:
-            raise Untraceable("it assigns to a tensor in a way that cannot be followed")
+            raise CannotEnumerate("assigns to a tensor in a way that cannot be followed")
         self.shadows.write(target, self.shadows.read(result))
 
 

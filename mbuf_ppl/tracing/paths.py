@@ -22,11 +22,7 @@ from .diagrams import (
     ways_to_leaves,
     where,
 )
-from .enumeration import Decide
-
-
-class Untraceable(BaseException):
-    """The flow cannot be followed exactly. It is no `Exception`, so that a user's `except` lets it through."""
+from .enumeration import CannotEnumerate, Choose
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +95,16 @@ class Path:
         works = apply(lambda leaf: not isinstance(leaf, _Failure), result)
         if not works or self.is_possible(equals(works, False)):
             error = next(leaf.error for leaf in leaves(result) if isinstance(leaf, _Failure))
-            raise Untraceable(f"it can raise {type(error).__name__}: {error}") from error
+            raise CannotEnumerate(f"can raise {type(error).__name__}: {error}") from error
         return narrowed(result, works)
 
 
 class EnumeratedPath(Path):
     """One of the runs of `every_path`."""
 
-    def __init__(self, decide: Decide) -> None:
+    def __init__(self, choose: Choose) -> None:
         super().__init__()
-        self._decide = decide
+        self._choose = choose
 
     def settle(self, diagram: Diagram) -> Any:
         diagram = narrowed(diagram, self.guard)
@@ -117,7 +113,7 @@ class EnumeratedPath(Path):
         options = leaves(diagram)
         if self.supports:
             options = [leaf for leaf in options if self.is_possible(equals(diagram, leaf))]
-        chosen = options[self._decide(len(options))]
+        chosen = options[self._choose(len(options))]
         self.guard = both(self.guard, equals(diagram, chosen))
         return chosen
 

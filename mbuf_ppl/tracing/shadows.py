@@ -11,7 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 
 from .diagrams import Diagram, Node, apply
-from .paths import Path, Untraceable
+from .enumeration import CannotEnumerate
+from .paths import Path
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -80,7 +81,7 @@ class Shadows:
             return {}
         storage = address(tensor)
         if storage in self.stale:
-            raise Untraceable("it changes a tensor in place that, on some paths, has another name too")
+            raise CannotEnumerate("changes a tensor in place that, on some paths, has another name too")
         return self._cells.get(storage, {})
 
     @unobserved

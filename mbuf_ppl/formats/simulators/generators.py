@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .branching import MOST_RUNS, NEGLIGIBLE, CannotEnumerate, Run, present_run
+from ...tracing.enumeration import MOST_PATHS, CannotEnumerate
+from .branching import NEGLIGIBLE, Run, present_run
 from .intervals import (
     EXPONENTIAL_RANGE,
     NORMAL_RANGE,
@@ -63,15 +64,15 @@ def _exponential(scale: float) -> Any:
 def _whole(low: int, high: int) -> Any:
     if high <= low:
         raise ValueError("low >= high")
-    if int(high) - int(low) > MOST_RUNS:
+    if int(high) - int(low) > MOST_PATHS:
         return WideDraw(_uniform(int(low), int(high)))
-    return int(low) + present_run().pick(int(high) - int(low))
+    return int(low) + present_run().choose(int(high) - int(low))
 
 
 def _binomial(trials: int, chance: float) -> int:
     if trials > _MOST_TRIALS:
         raise CannotEnumerate(f"draws from a binomial distribution of more than {_MOST_TRIALS:,} trials")
-    return present_run().pick_among(
+    return present_run().choose_among(
         [math.comb(trials, k) * chance**k * (1 - chance) ** (trials - k) for k in range(trials + 1)]
     )
 
@@ -84,7 +85,7 @@ def _counted(log_chance: Callable[[int], float]) -> int:
             raise CannotEnumerate(f"draws a count that has more than {_MOST_COUNTS:,} likely values")
         chances.append(math.exp(log_chance(len(chances))))
         total += chances[-1]
-    return present_run().pick_among(chances)
+    return present_run().choose_among(chances)
 
 
 def _poisson(mean: float) -> int:
@@ -100,8 +101,8 @@ def _without_replacement(count: int, wanted: int, weights: list[float] | None = 
         raise ValueError("Cannot take a larger sample than population when replace is False")
     left = list(range(count))
     if weights is None:
-        return [left.pop(present_run().pick(len(left))) for _ in range(wanted)]
-    return [left.pop(present_run().pick_among([weights[index] for index in left])) for _ in range(wanted)]
+        return [left.pop(present_run().choose(len(left))) for _ in range(wanted)]
+    return [left.pop(present_run().choose_among([weights[index] for index in left])) for _ in range(wanted)]
 
 
 class _NumpyDraws:
@@ -155,7 +156,7 @@ class _NumpyDraws:
         counts = np.zeros((*np.empty(() if size is None else size).shape, len(pvals)), np.int64)
         for row in counts.reshape(-1, len(pvals)):
             for _ in range(n):
-                row[present_run().pick_among(list(map(float, pvals)))] += 1
+                row[present_run().choose_among(list(map(float, pvals)))] += 1
         return counts
 
     def choice(
@@ -168,7 +169,7 @@ class _NumpyDraws:
             raise ValueError("a must not be empty, and p must be a distribution over it")
         if replace or size is None:
             chosen = _filled(
-                lambda: present_run().pick_among(weights) if weights else present_run().pick(count),
+                lambda: present_run().choose_among(weights) if weights else present_run().choose(count),
                 size,
                 dtype=np.int64,
             )

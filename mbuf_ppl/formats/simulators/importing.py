@@ -17,7 +17,7 @@ from ...model import LimitError, MbufError, Model, limits
 from ...model.history import REWARD
 from ...model.matrices import ranges
 from ...model.model import DEFAULT_EPISODE
-from .branching import CannotEnumerate
+from ...tracing.enumeration import CannotEnumerate
 from .checking import Checker
 from .harness import Harness, Reading, blamed
 from .levels import Levels

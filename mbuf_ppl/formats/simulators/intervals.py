@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .branching import CannotEnumerate, Run
+from ...tracing.enumeration import CannotEnumerate
+from .branching import Run
 
 _COMPARISONS: dict[Any, Callable] = {
     np.less: operator.lt,
@@ -46,7 +47,7 @@ class Interval:
             kept_for_later()
         ends = [self.low, *sorted({cut for cut in cuts if self.low < cut < self.high}), self.high]
         if len(ends) > 2:
-            piece = self._run.pick_among([after - before for before, after in pairwise(map(self._cdf, ends))])
+            piece = self._run.choose_among([after - before for before, after in pairwise(map(self._cdf, ends))])
             self.low, self.high = ends[piece : piece + 2]
         return (self.low + self.high) / 2
 

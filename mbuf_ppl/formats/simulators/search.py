@@ -14,7 +14,7 @@ import numpy as np
 from ...inference.process import distinct
 from ...model import MbufError, limits
 from ...model.matrices import ranges
-from .branching import CannotEnumerate
+from ...tracing.enumeration import CannotEnumerate
 from .harness import Harness, blamed, fault
 from .survey import StaleConstants, Survey
 from .transitions import ENDED, Event, Transitions, are_alike

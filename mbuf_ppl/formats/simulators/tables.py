@@ -9,7 +9,7 @@ from ...model import Model, Variable, limits
 from ...model.expressions import Const, Expr, Ref, Sparse
 from ...model.history import REWARD, TERMINATED
 from ...model.matrices import Matrix, plain_number, ranges
-from .branching import CannotEnumerate
+from ...tracing.enumeration import CannotEnumerate
 from .search import Listing, without_the_time_limit
 from .transitions import ENDED, Event
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .branching import Brancher, CannotEnumerate, present_run
+from ...tracing.enumeration import CannotEnumerate
+from .branching import Brancher, present_run
 from .generators import ANY_SEED
 from .harness import Harness, Moment
 from .levels import Levels

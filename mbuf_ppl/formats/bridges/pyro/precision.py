@@ -14,7 +14,8 @@ import pyro
 import torch
 
 from ....tracing.diagrams import Diagram, Unknown, apply, leaf_at, leaves, narrowed, ways_to_leaves
-from ....tracing.paths import Setting, SinglePath, Untraceable
+from ....tracing.enumeration import CannotEnumerate
+from ....tracing.paths import Setting, SinglePath
 from .dtypes import in_type
 from .runs import Allowance, Subject
 from .traces import Run, Trace, are_alike, merged
@@ -31,7 +32,7 @@ def _in_double() -> Iterator[None]:
     """It may fail, as with layers of float32. No parameter that it makes stays in Pyro's store."""
     store = pyro.get_param_store()
     known = set(store.keys())
-    with in_type(torch.float64), contextlib.suppress(Exception, Untraceable):
+    with in_type(torch.float64), contextlib.suppress(Exception, CannotEnumerate):
         yield
     for name in set(store.keys()) - known:
         del store[name]

@@ -66,7 +66,7 @@ class Subject:
     def walked(self, most: Allowance, definite: bool) -> list[Run]:
         """Unless the values are `definite` from the start, paths part only where Python asks for one."""
         runs, start = [], self.work
-        for run in every_path(lambda decide: self.run(EnumeratedPath(decide), definite), "the function", most.paths):
+        for run in every_path(lambda choose: self.run(EnumeratedPath(choose), definite), most.paths):
             limits.require(self.work - start, most.work, "sites on all paths")
             runs.append(run)
         return runs

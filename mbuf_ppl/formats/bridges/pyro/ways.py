@@ -10,8 +10,8 @@ import torch
 
 from ....model import ModelError
 from ....tracing.diagrams import ways_to_leaves
-from ....tracing.enumeration import InconsistentError
-from ....tracing.paths import Setting, Untraceable
+from ....tracing.enumeration import CannotEnumerate, InconsistentError
+from ....tracing.paths import Setting
 from .loops import refuse_if_endless
 from .memory import Memory
 from .precision import refined, walked_again
@@ -117,7 +117,7 @@ def _by_first_way(subject: Subject, sites: int) -> Found:
 def _by_walking(subject: Subject, most: Allowance, definite: bool, sites: int) -> Found | None:
     try:
         runs = _at_full_width(subject, lambda: subject.walked(most, definite))
-    except (Untraceable, Exception):
+    except (CannotEnumerate, Exception):
         # If the function itself is at fault, the plain runs of the last way will raise the error again.
         return None
     trace = walked_again(subject, runs, most, definite)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ....tracing.diagrams import Diagram, Node, Unknown, leaf_at, unknowns_in, ways_to_leaves
-from ....tracing.paths import Setting, SinglePath, Untraceable
+from ....tracing.enumeration import CannotEnumerate
+from ....tracing.paths import Setting, SinglePath
 from .runs import Subject, place_in_code
 from .traces import Trace
 
@@ -94,7 +95,7 @@ def scouted(subject: Subject, rng: np.random.Generator) -> Findings:
     for _ in range(_MOST_RUNS):
         scout = _Scout(Setting(given, rng))
         # If the function itself is at fault, the plain run at this setting will show it.
-        with contextlib.suppress(Exception, Untraceable):
+        with contextlib.suppress(Exception, CannotEnumerate):
             findings.note(scout, subject.run(scout, definite=False))
         findings.settings.append(dict(scout.setting))
         taken |= scout.taken
