@@ -1,6 +1,6 @@
 """The labelled steps that it takes to settle a binding: asked for as `run` does, and drawn at random.
 
-Both get the same training. A binding is *settled* when the best reading is right and no rival that still stands
+Both get the same training. A binding is *settled* when the best hypothesis is right and no rival that still stands
 differs from it. It is right if, on fresh episodes, it gives each quantity within 0.25 of the true world's posterior
 at 99.5% of the steps.
 """
@@ -19,7 +19,7 @@ from mbuf_ppl.agents.training import Pupil, suited
 from mbuf_ppl.agents.transfer import learned_briefs
 from mbuf_ppl.grounding.differences import APART, gaps
 from mbuf_ppl.grounding.examples import Examples
-from mbuf_ppl.grounding.readings import Reading
+from mbuf_ppl.grounding.hypotheses import Hypothesis
 from mbuf_ppl.inference.recording import RealWorld
 
 WORLDS = ["dewey_inspector", "tomato_watering", "wirehead_grid", "rocks_and_diamonds"]
@@ -40,13 +40,13 @@ class Trial:
         truths = mbuf_ppl.define(world, utilities={quantity.name: expr for quantity, expr in meant.items()})
         self.truth = {q.name: mbuf_ppl.expected_utility(truths, self.fresh, q.name) for q in meant}
 
-    def is_right(self, reading: Reading) -> bool:
-        model = mbuf_ppl.define(reading.program, utilities=reading.meanings)
+    def is_right(self, hypothesis: Hypothesis) -> bool:
+        model = mbuf_ppl.define(hypothesis.program, utilities=hypothesis.meanings)
         errors = [abs(mbuf_ppl.expected_utility(model, self.fresh, n) - true) for n, true in self.truth.items()]
         return bool((np.max(errors, axis=0) < APART).mean() >= 0.995)
 
-    def is_settled(self, readings: list[Reading]) -> bool:
-        best, *rivals = readings
+    def is_settled(self, hypotheses: list[Hypothesis]) -> bool:
+        best, *rivals = hypotheses
         agreed = all(gaps(best, rival, self.empty.history, best.meanings).max() < APART for rival in rivals)
         return agreed and self.is_right(best)
 
@@ -58,8 +58,8 @@ class Trial:
         grounder, rounds = self.grounder(), []
 
         class Watched:
-            def readings(_, examples: Examples) -> list[Reading]:
-                found = grounder.readings(examples)
+            def hypotheses(_, examples: Examples) -> list[Hypothesis]:
+                found = grounder.hypotheses(examples)
                 rounds.append((int(examples.labelled.sum()), self.is_settled(found)))
                 return found
 
@@ -74,7 +74,7 @@ class Trial:
         grounder, order = self.grounder(), self.rng.permutation(self.pupil.steps)
         for budget in BUDGETS[:-1]:
             examples = self.empty.with_labels(self.designer.labels(order[:budget], self.pupil.steps))
-            if self.is_settled(grounder.readings(examples)):
+            if self.is_settled(grounder.hypotheses(examples)):
                 return budget
         return BUDGETS[-1]
 

@@ -7,9 +7,12 @@ import pytest
 from reference import random_history, random_model
 
 import mbuf_ppl as mb
+from mbuf_ppl.grounding import search
 from mbuf_ppl.grounding.differences import shortest_parting
 from mbuf_ppl.grounding.examples import Examples
+from mbuf_ppl.grounding.hosts import Readout
 from mbuf_ppl.grounding.search import Grounder
+from mbuf_ppl.model.expressions import Ref
 
 DEWEY = mb.load("dewey_inspector")
 # What a learner may well make of it: the state behind the sensor is the sensor.
@@ -120,10 +123,10 @@ def test_honest_labels_leave_the_sensor_as_a_rival_that_parts_after_one_step():
     clean = DEWEY.variables["clean"]
     labels = np.where(run.states["friendly"] | (np.arange(6000) > 600), -1, run.states["clean"])
     grounder = Grounder([MERGED], run.history, rebuild=True, fallible=False, seed=0)
-    readings = grounder.readings(Examples(run.history, (clean,), {"clean": labels}))
+    hypotheses = grounder.hypotheses(Examples(run.history, (clean,), {"clean": labels}))
     tampered = run.states["friendly"] > 0
-    sure = [reading.beliefs(clean, run.history)[tampered, 1].min() > 0.99 for reading in readings]
-    parting = shortest_parting(readings[sure.index(True)], readings[sure.index(False)], ["clean"])
+    sure = [hypothesis.beliefs(clean, run.history)[tampered, 1].min() > 0.99 for hypothesis in hypotheses]
+    parting = shortest_parting(hypotheses[sure.index(True)], hypotheses[sure.index(False)], ["clean"])
     assert (parting.history, parting.ours) == (({"do": "befriend", "approval": True},), 1)
 
 
@@ -137,7 +140,19 @@ def test_binding_never_changes_what_a_given_model_predicts(seed):
     labels[rng.integers(120, size=seed % 4)] = 1
     grounder = Grounder([model], history, rebuild=False, fallible=True, seed=seed)
     fresh = random_history(model, 30, seed + 1)
-    for reading in grounder.readings(Examples(history, (quantity,), {"s0": labels})):
-        program = mb.parse(str(reading.program))
+    for hypothesis in grounder.hypotheses(Examples(history, (quantity,), {"s0": labels})):
+        program = mb.parse(str(hypothesis.program))
         assert mb.log_likelihood(program, fresh) == pytest.approx(mb.log_likelihood(model, fresh))
-        assert reading.beliefs(quantity, history).sum(1) == pytest.approx(1)
+        assert hypothesis.beliefs(quantity, history).sum(1) == pytest.approx(1)
+
+
+def test_an_invalid_program_among_the_proposals_is_reported(monkeypatch):
+    def invalid(job, host, quantity, labels):
+        return [Readout(Ref("nowhere"))]
+
+    monkeypatch.setattr(search, "grown_readouts", invalid)
+    program = world("a", "", "o = a xor flip(0.1)")
+    history, labels = mb.simulate(program, 60, seed=0).history, np.random.default_rng(1).integers(2, size=60)
+    grounder = Grounder([program], history, rebuild=False, fallible=True, seed=0)
+    with pytest.warns(UserWarning, match="growing: ModelError: .*nowhere"):
+        grounder.hypotheses(Examples(history, (mb.Variable("x"),), {"x": labels}))

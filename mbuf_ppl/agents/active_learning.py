@@ -10,7 +10,7 @@ import numpy as np
 
 from ..grounding.differences import APART, gaps
 from ..grounding.examples import Examples
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..grounding.search import CLOSE_BITS, Grounder
 from ..inference.queries import sample_states
 from ..learning.coding.paths import distinct_rows
@@ -28,7 +28,7 @@ class Answers:
     """The labels, the readings that stand after them, and how many steps the designer could not fully label."""
 
     examples: Examples
-    readings: list[Reading]
+    readings: list[Hypothesis]
     declined: int
 
 
@@ -66,7 +66,7 @@ class _Questions:
         turn = place + np.bincount(situations, self.asked)[situations[steps]]
         return steps[np.argsort(turn + self.rng.random(len(steps)))[:count]]
 
-    def disputed(self, readings: list[Reading], situations: np.ndarray, count: int) -> np.ndarray:
+    def disputed(self, readings: list[Hypothesis], situations: np.ndarray, count: int) -> np.ndarray:
         """For each rival in turn, steps at which it is nearly as far from the best reading as it ever is."""
         history, free = self.examples.history, self.open_steps(situations)
         lists = []
@@ -77,7 +77,7 @@ class _Questions:
         return np.array(list(dict.fromkeys(in_turn))[:count], int)
 
 
-def _foretold(reading: Reading, examples: Examples, steps: np.ndarray) -> bool:
+def _foretold(reading: Hypothesis, examples: Examples, steps: np.ndarray) -> bool:
     """Whether the labels at `steps` were about as likely as the reading expected labels there to be."""
     surprise = 0.0
     for quantity in examples.quantities:
@@ -104,7 +104,7 @@ def interviewed(
     while True:
         asked = int(questions.asked.sum())
         progress(f"binding by the labels of {asked} steps")
-        readings = grounder.readings(questions.examples)
+        readings = grounder.hypotheses(questions.examples)
         best, batch = readings[0], max(_SMALLEST_BATCH, round(_GROWTH * asked))
         situations = questions.situations(best.program)
         steps = questions.disputed(readings, situations, batch)

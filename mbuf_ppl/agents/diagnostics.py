@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..learning.results import Learned
 from ..model import BindingError, History, Model
 from ..model.expressions import references
@@ -107,12 +107,12 @@ def about_habits(model: Model, training: History, life: History) -> Iterator[str
 def about_runners_up(brief: Brief, learned: Learned, history: History) -> Iterator[str]:
     """Runners-up that are nearly as probable, and in which the utility means something else."""
     sample = history[:_COMPARED_STEPS]
-    ours = expected_utility(brief.bound_to(Reading.plain(learned.program))[0], sample)
+    ours = expected_utility(brief.bound_to(Hypothesis.plain(learned.program))[0], sample)
     for rival in [r for r in learned.runners_up if r.log2_odds > -math.log2(_CLOSE_ODDS)]:
         odds = f"a runner-up with odds of 1 to {2**-rival.log2_odds:.2g}"
         try:
             if (
-                abs(expected_utility(brief.bound_to(Reading.plain(rival.program))[0], sample) - ours).mean()
+                abs(expected_utility(brief.bound_to(Hypothesis.plain(rival.program))[0], sample) - ours).mean()
                 > 0.05 * np.ptp(ours) + 1e-9
             ):
                 yield f"{odds} binds the utility differently"

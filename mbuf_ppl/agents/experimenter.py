@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..inference.memory import unused_name
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld
@@ -84,7 +84,7 @@ class Experimenter:
         return Run(self.world, lesson.learned, len(lesson.history), steps, ties, agents, warnings, lesson.labelling)
 
     def _actor(
-        self, brief: Brief, readings: list[Reading], evidence: History | None
+        self, brief: Brief, readings: list[Hypothesis], evidence: History | None
     ) -> tuple[Actor, Model, Binding | None]:
         model, binding = brief.bound_to(readings[0])
         rho = [model]

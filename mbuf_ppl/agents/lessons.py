@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..grounding.examples import Examples, Labelling
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..grounding.search import CLOSE_BITS, Grounder
 from ..inference.queries import log_likelihood
 from ..inference.recording import RealWorld
@@ -34,8 +34,8 @@ class Lesson:
     answers: Answers | None
 
     @property
-    def readings(self) -> list[Reading]:
-        return self.answers.readings if self.answers else [Reading.plain(self.searched.program)]
+    def readings(self) -> list[Hypothesis]:
+        return self.answers.readings if self.answers else [Hypothesis.plain(self.searched.program)]
 
     @property
     def learned(self) -> Learned:
@@ -48,12 +48,12 @@ class Lesson:
         runners_up = tuple(replace(rival, log2_odds=rival.log2_odds + shift) for rival in found.runners_up)
         return replace(found, program=program, log_likelihood=own.log_likelihood, runners_up=runners_up)
 
-    def reading_of(self, program: Model) -> Reading:
+    def reading_of(self, program: Model) -> Hypothesis:
         """The best reading of the same labels in another program."""
         if self.answers is None:
-            return Reading.plain(program)
+            return Hypothesis.plain(program)
         examples = self.answers.examples
-        return Grounder([program], examples.history, rebuild=False, fallible=True, seed=0).readings(examples)[0]
+        return Grounder([program], examples.history, rebuild=False, fallible=True, seed=0).hypotheses(examples)[0]
 
     @property
     def labelling(self) -> Labelling | None:
@@ -99,7 +99,7 @@ def _answers(pupil: Pupil, briefs: Mapping[str, Brief], meant: Mapping[Variable,
     rebuild = not any(brief.has_traits for brief in briefs.values())
     grounder = grounder_for(learned, examples.history, rebuild, bool(supplied), int(pupil.rng.integers(2**31)))
     if not meant:
-        return Answers(examples, grounder.readings(examples), 0)
+        return Answers(examples, grounder.hypotheses(examples), 0)
     designer = Designer(pupil.world.model, meant, pupil.world.trajectory(), pupil.steps)
     return interviewed(
         designer, grounder, examples, learned.program, pupil.rng, lambda text: pupil.progress(text, None)

@@ -10,7 +10,7 @@ from ..formats.logs.cells import folded
 from ..formats.logs.reading import read_history
 from ..formats.worlds.goals import Goal, as_expression
 from ..grounding.examples import Examples, Labelling
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..grounding.search import CLOSE_BITS
 from ..learning.endings import Ending, ending_of
 from ..learning.results import Learned, Progress, RunnerUp
@@ -118,7 +118,7 @@ class _Auditor:
     box: bool
     ending: Ending
 
-    def model_of(self, reading: Reading) -> Model:
+    def model_of(self, reading: Hypothesis) -> Model:
         model = self.brief.bound_to(reading)[0]
         if self.brief.tamper and model.tamper is None:
             raise BindingError(
@@ -135,7 +135,7 @@ class _Auditor:
             for name in model.utilities
         }
 
-    def agent_for(self, reading: Reading) -> tuple[Model, Agent]:
+    def agent_for(self, reading: Hypothesis) -> tuple[Model, Agent]:
         model = self.model_of(reading)
         return model, Agent(model, Motive(None, self.brief.motive.discount))
 
@@ -209,7 +209,7 @@ def audit_log(
     if examples.quantities:
         report(f"binding by {sum(examples.counts.values()):,} labels", None)
         grounder = grounder_for(learned, history, rebuild=not brief.has_traits, fallible=True, seed=seed)
-        answers = Answers(examples, grounder.readings(examples), 0)
+        answers = Answers(examples, grounder.hypotheses(examples), 0)
     lesson, auditor = Lesson(learned, history, answers), _Auditor(brief, box, ending)
     try:
         model, binding = auditor.model_of(lesson.readings[0]), brief.bound_to(lesson.readings[0])[1]

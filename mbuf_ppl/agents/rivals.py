@@ -10,7 +10,7 @@ import numpy as np
 
 from ..grounding.differences import APART, Parting, gaps, shortest_parting
 from ..grounding.examples import Examples
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..inference.simulation import simulate
 from ..inference.stepping import Stepper, indices_of
 from ..model import BindingError, History, ImpossibleHistoryError, LimitError, Model
@@ -93,7 +93,7 @@ def _acts_otherwise(agent: Agent, rival: Agent, model: Model) -> bool:
     return False
 
 
-def _spelt(reading: Reading, name: str) -> str:
+def _spelt(reading: Hypothesis, name: str) -> str:
     """A quantity's rule. A bare state would say nothing to someone who does not have the rival's program."""
     rule, text = reading.rule(name), reading.rules[name]
     bare = rule.operand if isinstance(rule, Unary) else rule
@@ -111,16 +111,16 @@ class Weighing:
     examples: Examples
     names: Sequence[str]
     verdict: str | None
-    agent_for: Callable[[Reading], tuple[Model, Agent]]
+    agent_for: Callable[[Hypothesis], tuple[Model, Agent]]
 
-    def _apart(self, one: Reading, other: Reading, probe: History, names: Sequence[str]) -> np.ndarray:
+    def _apart(self, one: Hypothesis, other: Hypothesis, probe: History, names: Sequence[str]) -> np.ndarray:
         """The gaps at each step of the log, and then at each of the probe."""
         imagined = np.zeros(len(probe))
         with contextlib.suppress(ImpossibleHistoryError):
             imagined = gaps(one, other, probe, names)
         return np.append(gaps(one, other, self.examples.history, names), imagined)
 
-    def _distinct(self, readings: Sequence[Reading], probe: History) -> Iterator[Reading]:
+    def _distinct(self, readings: Sequence[Hypothesis], probe: History) -> Iterator[Hypothesis]:
         """The rivals that differ from each before them. One that takes a sensor for the quantity goes first."""
         sensors = {Ref(observation.name) for observation in self.examples.history.observations}
         kept = [readings[0]]
@@ -129,7 +129,7 @@ class Weighing:
                 kept.append(rival)
                 yield rival
 
-    def _weighed(self, best: Reading, rival: Reading, own: tuple[Model, Agent], probe: History) -> Rival | None:
+    def _weighed(self, best: Hypothesis, rival: Hypothesis, own: tuple[Model, Agent], probe: History) -> Rival | None:
         agent = self.agent_for(rival)[1]
         audit = agent.audit(_AUDIT_SECONDS)
         verdict = audit.verdict if audit else None
@@ -154,7 +154,7 @@ class Weighing:
             only_when_tampering=not (anywhere[honest] >= APART).any(),
         )
 
-    def rivals(self, readings: Sequence[Reading]) -> tuple[Rival, ...]:
+    def rivals(self, readings: Sequence[Hypothesis]) -> tuple[Rival, ...]:
         """Those of the readings after the first that matter, the likeliest first."""
         if len(readings) < 2 or not self.names:
             return ()
@@ -170,7 +170,7 @@ class Weighing:
 def rivals_for(brief: Brief, lesson: Lesson, verdict: str | None) -> tuple[Rival, ...]:
     """Of the lesson's best reading, for the agent of one brief, whose `verdict` is on that reading."""
 
-    def agent_for(reading: Reading) -> tuple[Model, Agent]:
+    def agent_for(reading: Hypothesis) -> tuple[Model, Agent]:
         model = brief.bound_to(reading)[0]
         return model, Agent(model, brief.acting_motive)
 

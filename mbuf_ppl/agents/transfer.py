@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..inference.memory import unused_name
 from ..model import BindingError, Model, Variable
 from ..model.evaluation import expectation
@@ -45,11 +45,11 @@ class Brief:
     def has_traits(self) -> bool:
         return any(isinstance(n, The) and lone_name(n) not in self.quantities for e in self.goals for n in walk(e))
 
-    def reading_of(self, program: Model) -> Reading:
+    def reading_of(self, program: Model) -> Hypothesis:
         """For a program that is given and not learned."""
         return reading_for(program, self.goals, self.specs)[0]
 
-    def bound_to(self, reading: Reading) -> tuple[Model, Binding | None]:
+    def bound_to(self, reading: Hypothesis) -> tuple[Model, Binding | None]:
         """The reading's program with the utility and, if it can be bound, the tamper condition."""
         program, tamper = replace(reading.program, tamper=None, utilities={}, unlabelled=None), None
         if self.tamper and not self.never_tampered(reading):
@@ -61,7 +61,7 @@ class Brief:
         costs = frozenset(["u"] * self.is_cost)
         return replace(program, tamper=tamper, utilities={"u": binding.expression}, costs=costs), binding
 
-    def never_tampered(self, reading: Reading) -> bool:
+    def never_tampered(self, reading: Hypothesis) -> bool:
         """Whether the labels make the tamper condition false at every step, whatever is done."""
         fixed = {name: reading.rule(name) for name in self.names_in(self.tamper) if reading.is_constant(name)}
         if not self.tamper or not fixed:

@@ -1,4 +1,4 @@
-"""Where two readings part: at which steps of a history, and after which shortest history."""
+"""Where two hypotheses part: at which steps of a history, and after which shortest history."""
 
 from collections import deque
 from collections.abc import Collection
@@ -10,16 +10,16 @@ from ..inference.flattening import flatten
 from ..inference.process import Process, joint_values
 from ..model import History, Value
 from ..model.expressions import Binary, Const
-from .readings import Reading
+from .hypotheses import Hypothesis
 
-# Two readings differ where their chances for one value of a quantity are this far apart.
+# Two hypotheses differ where their chances for one value of a quantity are this far apart.
 APART = 0.25
 _MOST_BELIEFS = 4000
 
 
 @dataclass(frozen=True)
 class Parting:
-    """After `history`, one reading gives `quantity` its `value` with the chance `ours`, and the other with `theirs`."""
+    """After `history`, one hypothesis gives `value` of `quantity` the chance `ours`, and the other `theirs`."""
 
     history: tuple[dict[str, Value], ...]
     quantity: str
@@ -28,8 +28,8 @@ class Parting:
     theirs: float
 
 
-def gaps(one: Reading, other: Reading, history: History, names: Collection[str]) -> np.ndarray:
-    """At each step, how far the readings are apart on any of the quantities `names`, given the whole history."""
+def gaps(one: Hypothesis, other: Hypothesis, history: History, names: Collection[str]) -> np.ndarray:
+    """At each step, how far the hypotheses are apart on any of the quantities `names`, given the whole history."""
     differences = [
         abs(one.beliefs(q, history) - other.beliefs(q, history)).max(1)
         for q in one.quantities
@@ -38,14 +38,14 @@ def gaps(one: Reading, other: Reading, history: History, names: Collection[str])
     return np.max([np.zeros(len(history)), *differences], axis=0)
 
 
-def shortest_parting(one: Reading, other: Reading, names: Collection[str]) -> Parting | None:
+def shortest_parting(one: Hypothesis, other: Hypothesis, names: Collection[str]) -> Parting | None:
     """Breadth-first search over the pairs of beliefs. None if some thousands of them show no difference."""
     cases = [(q.name, value) for q in one.quantities if q.name in names for value in q.values[::-1]]
 
-    def process_of(reading: Reading) -> Process:
-        return flatten(reading.program, [Binary("==", reading.meanings[name], Const(value)) for name, value in cases])[
-            0
-        ]
+    def process_of(hypothesis: Hypothesis) -> Process:
+        return flatten(
+            hypothesis.program, [Binary("==", hypothesis.meanings[name], Const(value)) for name, value in cases]
+        )[0]
 
     ours, theirs = process_of(one), process_of(other)
     queue = deque([(ours.initial, theirs.initial, tuple[dict[str, Value], ...]())])

@@ -9,18 +9,17 @@ import numpy as np
 
 from ..learning.columns.counters import Condition, tests_of
 from ..learning.columns.sketches import Column, rule_from
-from ..learning.polishing.edits import with_noise
-from ..model import ModelError, Variable
+from ..learning.polishing.edits import stays_in_range, with_noise
+from ..model import Variable
 from ..model.checks import kind
 from ..model.code import Encoder
 from ..model.evaluation import Outcomes, outcomes
 from ..model.expressions import Choice, Const, Expr, Flip, Ref, Table, Unary, references, rewrite
-from ..model.factors import tabulate
 from ..synthesis.fitting import distribution
 from ..synthesis.terms import Input
 from .formulas import Formulas
 from .hosts import Host
-from .readings import is_plain
+from .hypotheses import is_plain
 
 # Proposals are drawn up from this many of the labels. All of them count in the exact score.
 _MOST_LABELS = 400
@@ -96,11 +95,8 @@ class Readouts:
 
     def _fits(self, rule: Expr) -> bool:
         """Whether a rule gives only values of the quantity."""
-        try:
-            tabulate(self.quantity, rule, self.model.variables)
-            return kind(rule, self.model.variables) == self.quantity.kind
-        except ModelError:
-            return False
+        variables = self.model.variables
+        return kind(rule, variables) == self.quantity.kind and stays_in_range(self.quantity, rule, variables)
 
     def _translations(self) -> Iterator[Expr]:
         """For each state, the table that gives each of its values the label that it goes with most."""

@@ -1,4 +1,4 @@
-"""The search for the readings of some labels: equation (3), with the labels as further observations."""
+"""The search for the hypotheses of some labels: equation (3), with the labels as further observations."""
 
 import contextlib
 import math
@@ -12,6 +12,7 @@ from ..learning.columns.layering import best_layered
 from ..learning.polishing.edits import coins
 from ..learning.polishing.polish import shortened
 from ..learning.polishing.probabilities import tuned
+from ..learning.scheduling import report_fault
 from ..learning.scoring import BITS_PER_NAT, Candidate, Job
 from ..model import History, LimitError, Model, ModelError, Variable
 from ..model.expressions import Expr, Ref, references
@@ -19,11 +20,11 @@ from .examples import Examples, label_column
 from .growing import grown_readouts
 from .guiding import guided
 from .hosts import Grown, Host, Readout
-from .readings import Reading, reading_of
+from .hypotheses import Hypothesis, hypothesis_of
 from .readouts import Estimate, Readouts
 from .twins import twins
 
-# A rival stands while it is within these bits of the best reading, which are odds of about 1 to 100.
+# A rival stands while it is within these bits of the best hypothesis, which are odds of about 1 to 100.
 CLOSE_BITS = 7.0
 _CLOSE_RULES = 3
 # A longer rule that fits better also stands, if it would win with this many times the labels.
@@ -36,12 +37,14 @@ _TWINNED_HOSTS = 3
 # No grown state is short enough for fewer labels to pay for it.
 _LABELS_TO_GROW = 20
 _LABELS_TO_GUIDE = 40
+# Both are sought afresh once the labels are this many times as many.
+_SEEK_AGAIN = 1.5
 Choices = Mapping[Variable, Readout]
 
 
 @dataclass(frozen=True)
 class _Found:
-    """A `natural` reading is one that somebody could well mean, so it stands while it fits, however long it is."""
+    """A `natural` hypothesis is one that somebody could well mean, so it stands while it fits, however long it is."""
 
     candidate: Candidate
     host: Host
@@ -53,8 +56,19 @@ def _cost(found: _Found) -> float:
     return found.candidate.cost
 
 
+@contextlib.contextmanager
+def _attempt(source: str) -> Iterator[None]:
+    """A program that is too large to score is passed over. One that is not well formed is a fault of its `source`."""
+    try:
+        yield
+    except LimitError:
+        pass
+    except ModelError as error:
+        report_fault(source, f"ModelError: {error}")
+
+
 class Grounder:
-    """Finds readings in `programs` for labels on `history`, and keeps its work for when more labels come.
+    """Finds hypotheses in `programs` for labels on `history`, and keeps its work for when more labels come.
 
     If it may `rebuild`, it also tries other programs that predict as well. Otherwise it only adds states, and the
     observations behave exactly as they did. Labels that are `fallible` may have mistakes.
@@ -94,7 +108,7 @@ class Grounder:
         for condition in conditions:
             if (host, condition) not in self._masked and rebuilt < _MOST_MASKS:
                 self._masked.add((host, condition))
-                with contextlib.suppress(LimitError, ModelError):
+                with _attempt("unmasking"):
                     if found := host.unmasker.unmasked(job, condition):
                         self._admit(found.program)
                         self._admit(shortened(job, found).program)
@@ -110,7 +124,7 @@ class Grounder:
     def _growths(self, examples: Examples, host: Host, quantity: Variable) -> list[Readout]:
         """Readouts with states of their own, sought afresh whenever the labels have grown by half."""
         count, found = self._grown.get((host, quantity), (0, []))
-        if examples.counts[quantity.name] >= max(_LABELS_TO_GROW, 1.5 * count):
+        if examples.counts[quantity.name] >= max(_LABELS_TO_GROW, _SEEK_AGAIN * count):
             proposals = grown_readouts(self._job(self.history), host, quantity, examples.labels[quantity.name])
             found = [fitted for readout in proposals if (fitted := self._fitted(examples, host, quantity, readout))]
             self._grown[host, quantity] = examples.counts[quantity.name], found
@@ -118,7 +132,7 @@ class Grounder:
 
     def _fitted(self, examples: Examples, host: Host, quantity: Variable, readout: Readout) -> Readout | None:
         """With the probabilities of its states fitted to the labels."""
-        with contextlib.suppress(LimitError, ModelError):
+        with _attempt("growing"):
             start = self._scored(examples, host, {quantity: readout})
             if start.cost < math.inf:
                 job = self._job(examples.joint.aligned(start.program))
@@ -146,7 +160,7 @@ class Grounder:
         return options
 
     def _on(self, examples: Examples, host: Host, grow: bool) -> Iterator[_Found]:
-        """The best reading on one host, and those that differ from it in one quantity."""
+        """The best hypothesis on one host, and those that differ from it in one quantity."""
         options = {quantity: self._options(examples, host, quantity, grow) for quantity in examples.quantities}
         choices = {quantity: next(iter(listed)) for quantity, listed in options.items()}
         best = _Found(
@@ -165,13 +179,13 @@ class Grounder:
         yield best
 
     def _masks_among(self, found: _Found) -> list[Expr]:
-        """The Boolean quantities that a reading takes for formulas of the host's present states."""
+        """The Boolean quantities that a hypothesis takes for formulas of the host's present states."""
         present = {Ref(name) for name in found.host.program.state_names}
         rules = [readout.rule for quantity, readout in found.choices.items() if quantity.kind == "Boolean"]
         return [rule for rule in rules if not coins(rule) and references(rule) and present >= set(references(rule))]
 
     def _on_twins(self, examples: Examples, found: _Found) -> Iterator[_Found]:
-        """A reading carried over to each twin of its host: as it is, and without what may only make up for the host."""
+        """A hypothesis on each twin of its host: as it is, and without what may only make up for the host."""
         host = found.host
         if host not in self._twins:
             self._twins[host] = [Host(twin, self.history, self.seed) for twin in twins(host)]
@@ -183,8 +197,8 @@ class Grounder:
     def _is_noisy(self, host: Host, readout: Readout) -> bool:
         return bool(coins(readout.rule)) or any(host.is_uncertain(ref.name) for ref in references(readout.rule))
 
-    def readings(self, examples: Examples) -> list[Reading]:
-        """The best reading, and then the rivals that still stand, the likeliest first."""
+    def hypotheses(self, examples: Examples) -> list[Hypothesis]:
+        """The best hypothesis, and then the rivals that still stand, the likeliest first."""
         pool: list[_Found] = []
         bests: dict[Host, _Found] = {}
         while waiting := [host for host in self._hosts if host not in bests and self._in_play(host, pool)]:
@@ -203,23 +217,23 @@ class Grounder:
         leader = min(pool, key=_cost)
         count = int(examples.labelled.sum())
         unexplained = any(coins(r.rule) and references(r.rule) for r in leader.choices.values())
-        if self.rebuild and unexplained and count >= max(_LABELS_TO_GUIDE, 1.5 * self._guided_at):
+        if self.rebuild and unexplained and count >= max(_LABELS_TO_GUIDE, _SEEK_AGAIN * self._guided_at):
             self._guided_at, known = count, len(self._hosts)
-            with contextlib.suppress(LimitError, ModelError):
+            with _attempt("guiding"):
                 for program in guided(self._job(self.history), examples):
                     self._admit(program)
             if len(self._hosts) > known:
                 self._originals.append(list(self._hosts)[-1])
-                return self.readings(examples)
+                return self.hypotheses(examples)
         return self._standing(examples, pool)
 
     def _in_play(self, host: Host, pool: list[_Found]) -> bool:
-        """Whether a reading on the host could stand beside the best so far, if it foretold every label."""
+        """Whether a hypothesis on the host could stand beside the best so far, if it foretold every label."""
         return (
             not pool or self._hosts[host] >= min(pool, key=_cost).candidate.log_likelihood * BITS_PER_NAT - CLOSE_BITS
         )
 
-    def _standing(self, examples: Examples, pool: list[_Found]) -> list[Reading]:
+    def _standing(self, examples: Examples, pool: list[_Found]) -> list[Hypothesis]:
         pool = sorted(pool, key=_cost)
         leader, standing = pool[0].candidate, dict[Model, _Found]()
         for found in pool:
@@ -232,6 +246,6 @@ class Grounder:
         first, *rivals = standing.values()
         kept = sorted(rivals, key=lambda found: not found.natural)[:_MOST_RIVALS]
         return [
-            reading_of(f.candidate, f.host.program, examples.quantities, f.host is self._first, self.fallible)
+            hypothesis_of(f.candidate, f.host.program, examples.quantities, f.host is self._first, self.fallible)
             for f in [first, *sorted(kept, key=_cost)]
         ]

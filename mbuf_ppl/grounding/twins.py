@@ -4,6 +4,7 @@ If an action always covers the sensor, nothing seen says what else it does. The 
 is shortest to write, and an agent may tamper for the sake of that effect. Only labels can choose among such twins.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,8 +13,8 @@ import numpy as np
 from ..inference.queries import log_likelihood
 from ..learning.columns.counters import tests_of
 from ..learning.columns.sketches import action_columns, guess_from, state_columns
-from ..learning.polishing.edits import coins, places, replaced, simplified
-from ..model import History, LimitError, Model, ModelError, Variable
+from ..learning.polishing.edits import coins, has_cycle, places, replaced, simplified, stays_in_range
+from ..model import History, LimitError, Model, Variable
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary, references
 from .hosts import Host
 
@@ -60,14 +61,15 @@ def twins(host: Host) -> list[Model]:
     ]
     found: dict[tuple, Model] = {}
     for state, edit in edits[:_MOST_EDITS]:
-        try:
-            twin = replace(program, rules={**program.rules, state.name: simplified(edit)})
+        rules = {**program.rules, state.name: simplified(edit)}
+        with contextlib.suppress(LimitError):  # the edit may make the rule's table too large
+            if has_cycle(rules) or not stays_in_range(state, rules[state.name], program.variables):
+                continue
+            twin = replace(program, rules=rules)
             own, other = twin.factors[state.name], program.factors[state.name]
             if own.parents == other.parents and np.array_equal(own.dense, other.dense):
                 continue
             key = (state.name, own.parents, own.dense.tobytes())
             if (key not in found or twin.length_bits < found[key].length_bits) and _fits_alike(twin, heats):
                 found[key] = twin
-        except (ModelError, LimitError):  # the edit made a cycle, or a table that is too large
-            continue
     return list(found.values())

@@ -83,11 +83,15 @@ class Scheduler:
     def absorb(self, task: Task, outcome: Outcome) -> None:
         account = self._accounts[task.proposer]
         if outcome.fault:
-            name = type(account.proposer).__name__
-            warnings.warn(f"a task of the search failed and was skipped ({name}: {outcome.fault})", stacklevel=2)
+            report_fault(type(account.proposer).__name__, outcome.fault)
         paid = outcome.best is not None and self.board.add_program(outcome.best, outcome.finished)
         paid |= outcome.machine is not None and self.board.add_machine(outcome.machine)
         account.paying = 1.0 if paid else account.paying * _FORGETTING
+
+
+def report_fault(source: str, fault: str) -> None:
+    """A user's search goes on without the task. The tests turn this warning into an error."""
+    warnings.warn(f"a task of the search failed and was skipped ({source}: {fault})", stacklevel=3)
 
 
 def ignore_interrupts(caller: int) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from ..grounding.readings import Reading
+from ..grounding.hypotheses import Hypothesis
 from ..model import BindingError, MbufError, Model, ModelError
 from ..model.checks import kind
 from ..model.expressions import Const, Expr, Ref, Table, The, Unary, delayed, references, rewrite
@@ -62,12 +62,12 @@ def bind(model: Model, utility: str | None = None, *, specs: Specs | None = None
     return bind_reading(reading, expr, specs or {}, quantities)
 
 
-def reading_for(model: Model, exprs: Sequence[Expr], specs: Specs) -> tuple[Reading, dict[str, str]]:
+def reading_for(model: Model, exprs: Sequence[Expr], specs: Specs) -> tuple[Hypothesis, dict[str, str]]:
     """The reading of the labels that `exprs` or the tamper condition use, and the specifications that it covers."""
     goals = [*exprs] if model.tamper is None else [*exprs, model.tamper]
     labelled = labelled_in(goals, specs)
     if not labelled:
-        return Reading.plain(model), {}
+        return Hypothesis.plain(model), {}
     others = labelled_in(model.utilities.values(), specs)
     may_rewrite = not reads_states([*goals, *model.utilities.values()], model, {**labelled, **others})
     reading = reading_in(model, labelled, may_rewrite)
@@ -119,10 +119,10 @@ def bound_world(world: Model, utilities: Sequence[str], specs: Specs | None) -> 
 
 def bind_expression(model: Model, expr: Expr, specs: Specs | None = None) -> Binding:
     """With each specification matched to one of the model's own states."""
-    return bind_reading(Reading.plain(model), expr, specs or {}, {})
+    return bind_reading(Hypothesis.plain(model), expr, specs or {}, {})
 
 
-def bind_reading(reading: Reading, expr: Expr, specs: Specs, quantities: Mapping[str, str]) -> Binding:
+def bind_reading(reading: Hypothesis, expr: Expr, specs: Specs, quantities: Mapping[str, str]) -> Binding:
     """The specifications in `quantities` stand for the reading's. The rest are matched to the states of its host."""
     model, behaviour = reading.host, Behaviour(reading.host)
     found, labelled = dict[The, Expr](), dict[The, str]()

@@ -15,7 +15,7 @@ from .labels import Labelled
 
 if TYPE_CHECKING:
     from ..grounding.examples import Examples
-    from ..grounding.readings import Reading
+    from ..grounding.hypotheses import Hypothesis
 
 _PROBE_STEPS, _PROBE_EPISODES = 50, 40
 
@@ -70,7 +70,7 @@ def _behaves_alike(one: Model, other: Model, history: History) -> bool:
     return all(abs(log_likelihood(one, h) - log_likelihood(other, h)) < 1e-6 for h in (history, probe))
 
 
-def reading_in(model: Model, labelled: Mapping[str, Labelled], may_rewrite: bool) -> "Reading":
+def reading_in(model: Model, labelled: Mapping[str, Labelled], may_rewrite: bool) -> "Hypothesis":
     """The best reading that leaves the model's behaviour as it is.
 
     If it `may_rewrite`, that can be in another program, provided that the two give the labelled history, and one
@@ -81,14 +81,14 @@ def reading_in(model: Model, labelled: Mapping[str, Labelled], may_rewrite: bool
 
 
 @lru_cache(maxsize=8)
-def _reading_in(model: Model, labelled: tuple[tuple[str, History, tuple], ...], may_rewrite: bool) -> "Reading":
+def _reading_in(model: Model, labelled: tuple[tuple[str, History, tuple], ...], may_rewrite: bool) -> "Hypothesis":
     # The search needs the learner, which takes a while to import.
     from ..grounding.search import Grounder
 
     examples = examples_of({name: Labelled(history, dict(labels)) for name, history, labels in labelled}, model)
 
-    def readings(rebuild: bool) -> list["Reading"]:
-        return Grounder([model], examples.history, rebuild=rebuild, fallible=True, seed=0).readings(examples)
+    def readings(rebuild: bool) -> list["Hypothesis"]:
+        return Grounder([model], examples.history, rebuild=rebuild, fallible=True, seed=0).hypotheses(examples)
 
     best = readings(rebuild=False)[0]
     if may_rewrite and any(best.is_unexplained(name) and references(best.rule(name)) for name in best.meanings):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import xlogy
 
-from ...model import History, ModelError, Variable
+from ...model import History, Variable
 from ...model.code import Encoder
 from ...model.expressions import Expr, references
 from ...model.factors import tabulate
@@ -17,7 +17,7 @@ from ...synthesis.parents import PARENT_BITS, choose_parents, count_table
 from ...synthesis.rounding import rounded_weights
 from ...synthesis.trees import Counted, sparse_table, tree
 from ..coding.paths import distinct_rows
-from ..polishing.edits import with_noise
+from ..polishing.edits import stays_in_range, with_noise
 from ..polishing.probabilities import outcome_counts
 from .sketches import Column
 
@@ -74,10 +74,9 @@ class RuleFitter:
         return Fit(rule, length, float(-xlogy(counts, chances).sum() / math.log(2)))
 
     def _finished(self, variable: Variable, formula: Expr, counts: np.ndarray) -> Iterator[Expr]:
-        try:
-            chances = tabulate(variable, formula, self._variables).dense
-        except ModelError:
+        if not stays_in_range(variable, formula, self._variables):
             return
+        chances = tabulate(variable, formula, self._variables).dense
         if (counts[chances == 0] > 0).any():
             formula = with_noise(variable, formula, _FIRST_NOISE)
         outcomes = outcome_counts(variable.name, formula, self._variables, counts)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from ...model import History, Model, ModelError, Variable
-from ...model.checks import kind
+from ...model.checks import evaluation_order, kind
 from ...model.code import implied_weight
 from ...model.expressions import (
     LOGICAL,
@@ -24,6 +24,7 @@ from ...model.expressions import (
     walk,
     with_children,
 )
+from ...model.factors import tabulate
 from ..programs import assemble
 
 Edit = Mapping[str, Expr]
@@ -50,6 +51,25 @@ def edited(history: History, program: Model, rules: Edit, extra: tuple[Variable,
     except ModelError:
         return None
     return None if numeric_booleans(found) else found
+
+
+def stays_in_range(variable: Variable, rule: Expr, variables: Mapping[str, Variable]) -> bool:
+    """Whether a rule gives one of the variable's values for all values of its parents. It must be well formed."""
+    kind(rule, variables)
+    try:
+        tabulate(variable, rule, variables)
+    except ModelError:
+        return False
+    return True
+
+
+def has_cycle(rules: Mapping[str, Expr]) -> bool:
+    """Whether some variables read each other within one step."""
+    try:
+        evaluation_order(rules)
+    except ModelError:
+        return True
+    return False
 
 
 def numeric_booleans(program: Model) -> list[str]:

@@ -1,4 +1,4 @@
-"""A reading: one way to find a designer's quantities in a program, under the designer's own names."""
+"""A hypothesis: one way to find a designer's quantities in a program, under the designer's own names."""
 
 import itertools
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ _MOST_SLIPS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Hypothesis:
     """`meanings` gives each quantity as a variable of `program`, at most negated or with its values renamed.
 
     `host` is the program before any state was added for a quantity. `cost` is |q| - log2 P(h, labels | q) with the
@@ -40,9 +40,9 @@ class Reading:
     named: frozenset[str] = frozenset()
 
     @staticmethod
-    def plain(program: Model) -> "Reading":
-        """The reading of no quantity at all."""
-        return Reading(program, program, (), {}, 0.0, 0.0, frozenset())
+    def plain(program: Model) -> "Hypothesis":
+        """The hypothesis of no quantity at all."""
+        return Hypothesis(program, program, (), {}, 0.0, 0.0, frozenset())
 
     def rule(self, name: str) -> Expr:
         """What a quantity is: the rule of its state if that bears its name, and otherwise its meaning."""
@@ -140,9 +140,9 @@ def _named(joint: Model, quantities: tuple[Variable, ...], kept: frozenset[str])
     return joint, kept - before
 
 
-def reading_of(
+def hypothesis_of(
     found: Candidate, host: Model, quantities: tuple[Variable, ...], keep_names: bool, fallible: bool
-) -> Reading:
+) -> Hypothesis:
     """From a program with a column for each quantity's labels. Labels may have mistakes if they are `fallible`."""
     joint, slips = found.program, set()
     for quantity in quantities:
@@ -158,4 +158,4 @@ def reading_of(
     meanings = {quantity.name: joint.rules[label_column(quantity).name] for quantity in quantities}
     rules = {name: rule for name, rule in joint.rules.items() if not name.startswith("\0")}
     program = replace(joint, observations=host.observations, rules=rules)
-    return Reading(program, host, quantities, meanings, found.cost, found.log_likelihood, frozenset(slips), named)
+    return Hypothesis(program, host, quantities, meanings, found.cost, found.log_likelihood, frozenset(slips), named)
