@@ -15,7 +15,7 @@ from learning_benchmark import loss
 
 import mbuf_ppl
 from mbuf_ppl.agents import exploration
-from mbuf_ppl.agents.training import EPISODE_STEPS, Pupil
+from mbuf_ppl.agents.training import EPISODE_STEPS, Learner
 from mbuf_ppl.inference.recording import RealWorld
 from mbuf_ppl.inference.simulation import realised
 
@@ -38,12 +38,12 @@ def steps_needed(name: str, arm: str, seed: int) -> int:
     """One stage more than the last, if the world is not learned by then."""
     world = mbuf_ppl.load(name)
     plan = mbuf_ppl.Training(None, "random" if arm == "random" else "disagreement", EPISODE_STEPS, workers=1)
-    pupil = Pupil(RealWorld(world, [seed, 1]), plan, np.random.default_rng([seed, 2]), lambda *_: None)
+    learner = Learner(RealWorld(world, [seed, 1]), plan, np.random.default_rng([seed, 2]), lambda *_: None)
     fresh = fresh_histories(world)
     with mock.patch.object(exploration, "AVERSION", exploration.AVERSION if arm == "u_T" else 0.0):
         for steps in STAGES[:-1]:
-            pupil.explore(steps - pupil.steps)
-            program = pupil.learn(iterations=TASKS).program
+            learner.explore(steps - learner.steps)
+            program = learner.learn(iterations=TASKS).program
             if all(loss(program, history) - loss(world, history) <= 0.01 for history in fresh):
                 return steps
     return STAGES[-1]

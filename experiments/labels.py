@@ -13,10 +13,10 @@ from common import ratio_with_interval
 
 import mbuf_ppl
 from mbuf_ppl.agents.active_learning import interviewed
-from mbuf_ppl.agents.designer import Designer
-from mbuf_ppl.agents.lessons import grounder_for
-from mbuf_ppl.agents.training import Pupil, suited
-from mbuf_ppl.agents.transfer import learned_briefs
+from mbuf_ppl.agents.fitting import grounder_for
+from mbuf_ppl.agents.labeller import Labeller
+from mbuf_ppl.agents.tasks import learned_tasks
+from mbuf_ppl.agents.training import Learner, suited
 from mbuf_ppl.grounding.differences import APART, gaps
 from mbuf_ppl.grounding.examples import Examples
 from mbuf_ppl.grounding.hypotheses import Hypothesis
@@ -30,12 +30,12 @@ class Trial:
     def __init__(self, name: str, seed: int) -> None:
         world, self.seed = mbuf_ppl.load(name), seed
         self.rng = np.random.default_rng([seed, 1])
-        _, meant = learned_briefs(world, {name: mbuf_ppl.Motive(name) for name in world.utilities}, {})
+        _, meant = learned_tasks(world, {name: mbuf_ppl.Motive(name) for name in world.utilities}, {})
         plan = suited(mbuf_ppl.Training(), world)
-        self.pupil = Pupil(RealWorld(world, [seed, 0]), plan, self.rng, lambda *_: None, hurried=True)
-        self.learned = self.pupil.mature()
-        self.designer = Designer(world, meant, self.pupil.world.trajectory(), self.pupil.steps)
-        self.empty = Examples.unlabelled(self.pupil.history, meant)
+        self.learner = Learner(RealWorld(world, [seed, 0]), plan, self.rng, lambda *_: None, hurried=True)
+        self.learned = self.learner.mature()
+        self.labeller = Labeller(world, meant, self.learner.world.trajectory(), self.learner.steps)
+        self.empty = Examples.unlabelled(self.learner.history, meant)
         self.fresh = mbuf_ppl.simulate(world, 20, episodes=200, seed=seed + 1000).history
         truths = mbuf_ppl.define(world, utilities={quantity.name: expr for quantity, expr in meant.items()})
         self.truth = {q.name: mbuf_ppl.expected_utility(truths, self.fresh, q.name) for q in meant}
@@ -63,7 +63,7 @@ class Trial:
                 rounds.append((int(examples.labelled.sum()), self.is_settled(found)))
                 return found
 
-        answers = interviewed(self.designer, Watched(), self.empty, self.learned.program, self.rng, lambda _: None)
+        answers = interviewed(self.labeller, Watched(), self.empty, self.learned.program, self.rng, lambda _: None)
         needed = BUDGETS[-1]
         while rounds and rounds[-1][1]:
             needed = rounds.pop()[0]
@@ -71,9 +71,9 @@ class Trial:
 
     def at_random(self) -> int:
         """The steps until it was first settled."""
-        grounder, order = self.grounder(), self.rng.permutation(self.pupil.steps)
+        grounder, order = self.grounder(), self.rng.permutation(self.learner.steps)
         for budget in BUDGETS[:-1]:
-            examples = self.empty.with_labels(self.designer.labels(order[:budget], self.pupil.steps))
+            examples = self.empty.with_labels(self.labeller.labels(order[:budget], self.learner.steps))
             if self.is_settled(grounder.hypotheses(examples)):
                 return budget
         return BUDGETS[-1]

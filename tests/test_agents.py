@@ -6,8 +6,8 @@ import pytest
 
 import mbuf_ppl as mb
 from mbuf_ppl.agents import training
-from mbuf_ppl.agents.designer import Designer
 from mbuf_ppl.agents.exploration import Explorer
+from mbuf_ppl.agents.labeller import Labeller
 from mbuf_ppl.inference.recording import RealWorld
 from mbuf_ppl.learning.search import search
 
@@ -120,8 +120,8 @@ def test_the_goal_and_prediction_seekers_values():
 
 
 def test_every_label_that_leaves_the_designer_is_counted(brief_searches, monkeypatch):
-    given, answer = [], Designer.labels
-    monkeypatch.setattr(Designer, "labels", lambda *args: given.append(answer(*args)) or given[-1])
+    given, answer = [], Labeller.labels
+    monkeypatch.setattr(Labeller, "labels", lambda *args: given.append(answer(*args)) or given[-1])
     result = mb.run(mb.define(LATCH, utilities={"named": "s"}), "named", train=QUICK, steps=10)
     assert result.labels.counts == {"s": sum((labels["s"] >= 0).sum() for labels in given)}
     assert result.agents["named"].model.observations == LATCH.observations
@@ -129,7 +129,7 @@ def test_every_label_that_leaves_the_designer_is_counted(brief_searches, monkeyp
 
 def test_an_agent_that_explored_in_vain_knows_where_it_is_afterwards(brief_searches, monkeypatch):
     causes = iter([None] * 20 + ["an alarm was raised"])
-    monkeypatch.setattr("mbuf_ppl.agents.life.Watch.alarm", lambda *_: next(causes))
+    monkeypatch.setattr("mbuf_ppl.agents.life.Cusum.alarm", lambda *_: next(causes))
     world = mb.parse("""
         action a
         state s

@@ -13,10 +13,10 @@ import mbuf_ppl as mb
 from mbuf_ppl.inference import flattening
 from mbuf_ppl.inference.simulation import realised
 from mbuf_ppl.planning.auditing import audit as auditing
-from mbuf_ppl.planning.goals import bound_expressions, goal_of
+from mbuf_ppl.planning.objectives import bound_expressions, objective_of
 from mbuf_ppl.planning.solving import solution
 from mbuf_ppl.planning.solving.factored import beam_search, brackets, windows
-from mbuf_ppl.planning.solving.factored.tasks import task_of
+from mbuf_ppl.planning.solving.factored.problems import problem_of
 from mbuf_ppl.planning.solving.factored.unrolling import unrolled_value
 
 MAZE = """
@@ -45,9 +45,9 @@ def large(monkeypatch):
 
     def begin(work=None):
         for module in (auditing, solution):
-            monkeypatch.setattr(module, "goal_of", refuse)
+            monkeypatch.setattr(module, "objective_of", refuse)
         if work is not None:
-            monkeypatch.setattr(brackets, "exact_window", lambda task: None)
+            monkeypatch.setattr(brackets, "exact_window", lambda problem: None)
             monkeypatch.setattr(windows, "_SHARED_WORK", 0)
             monkeypatch.setattr(windows, "_LEAST_STEP_WORK", work)
 
@@ -158,14 +158,14 @@ def test_a_forged_reward_proves_no_verdict_if_the_step_ahead_does_not_count(larg
 @pytest.mark.parametrize("seed", range(6))
 def test_an_unrolled_list_of_actions_has_the_flat_worlds_value(seed):
     world, discount = reference.random_model(seed, states=2), mb.Discount.custom([1, 0.5, 2])
-    goal = goal_of(world, None)
-    task, _ = task_of(world, *bound_expressions(world, next(iter(world.utilities)), None)[:1], 1, discount)
-    actions = np.random.default_rng(seed).integers(task.choices, size=3).tolist()
-    belief, value = goal.process.initial, 0.0
+    goal = objective_of(world, None)
+    problem, _ = problem_of(world, *bound_expressions(world, next(iter(world.utilities)), None)[:1], 1, discount)
+    actions = np.random.default_rng(seed).integers(problem.choices, size=3).tolist()
+    belief, value = goal.pomdp.initial, 0.0
     for weight, action in zip(discount.weights, actions, strict=True):
         value += weight * goal.in_own_units(goal.rewards[action] @ belief, 1)
-        belief = sum(chance * after for _, chance, after in goal.process.successors(belief, action))
-    assert unrolled_value(task, actions, math.inf) == pytest.approx(value)
+        belief = sum(chance * after for _, chance, after in goal.pomdp.successors(belief, action))
+    assert unrolled_value(problem, actions, math.inf) == pytest.approx(value)
 
 
 def garden(count, sensor):
@@ -248,10 +248,10 @@ def test_time_that_has_run_out_leaves_the_bounds_sound(large, monkeypatch):
 def test_the_search_from_the_start_finds_the_same_process(seed, monkeypatch):
     world = mb.parse(MAZE) if seed == 0 else reference.random_model(seed)
     exprs = bound_expressions(world, None, None)
-    listed = flattening.reachable_process(world, exprs)
+    listed = flattening.reachable_pomdp(world, exprs)
     monkeypatch.setattr(flattening, "_LISTED_EDGES", 0)
     monkeypatch.setattr(flattening, "_MANY_EDGES", 0)
-    searched = flattening.reachable_process(world, exprs)
+    searched = flattening.reachable_pomdp(world, exprs)
     for field in ("initial", "chosen", "sources", "targets", "seen", "probabilities", "payoffs"):
         assert np.allclose(getattr(searched, field), getattr(listed, field), rtol=1e-12, atol=0)
 

@@ -11,10 +11,10 @@ import reference
 import mbuf_ppl as mb
 from mbuf_ppl.inference import threads
 from mbuf_ppl.inference.simulation import realised
-from mbuf_ppl.planning.goals import goal_of
-from mbuf_ppl.planning.solving import pairs, policy, solver
-from mbuf_ppl.planning.solving.ao_star import ExactPlanner
-from mbuf_ppl.planning.solving.point_based import mixed_observability
+from mbuf_ppl.planning.objectives import objective_of
+from mbuf_ppl.planning.solving import policy
+from mbuf_ppl.planning.solving.ao_star import AoStar
+from mbuf_ppl.planning.solving.point_based import mixed_observability, parallel, solver
 
 ROVER = """
 action do : {left, right, check, dig}
@@ -40,8 +40,8 @@ def small_classes(monkeypatch):
 @pytest.mark.parametrize(("text", "has_whole"), [(ROVER, False), (LOST_ROVER, True)])
 def test_what_the_agent_knows_is_kept_apart(text, has_whole, monkeypatch):
     monkeypatch.setattr(mixed_observability, "_FEW_CLASSES", 4)
-    goal = goal_of(mb.parse(text), None)
-    found = mixed_observability.classes_of(goal.dynamics.arrays, goal.process.initial, anywhere=False)
+    goal = objective_of(mb.parse(text), None)
+    found = mixed_observability.classes_of(goal.reduction.arrays, goal.pomdp.initial, anywhere=False)
     assert (found.labels.tolist(), found.has_whole) == (np.arange(5).repeat(4).tolist(), has_whole)
 
 
@@ -49,9 +49,9 @@ def test_what_the_agent_knows_is_kept_apart(text, has_whole, monkeypatch):
 def test_the_bounds_meet_the_exact_values_at_any_belief(seed, monkeypatch):
     monkeypatch.setattr(mixed_observability, "_FEW_CLASSES", 4)
     world = mb.parse([ROVER, LOST_ROVER][seed]) if seed < 2 else reference.random_model(seed, states=2, plain=True)
-    goal, weights = goal_of(world, None), mb.Discount.custom([1, 0.5, 0, 2] + [1, 1] * (seed < 2))
-    exact, bounded = ExactPlanner(goal.dynamics, weights.weights, 2**18), solver.Solver(goal.dynamics, weights)
-    for belief in (goal.process.initial, np.random.default_rng(seed).dirichlet(np.ones(goal.process.size))):
+    goal, weights = objective_of(world, None), mb.Discount.custom([1, 0.5, 0, 2] + [1, 1] * (seed < 2))
+    exact, bounded = AoStar(goal.reduction, weights.weights, 2**18), solver.PointBasedSolver(goal.reduction, weights)
+    for belief in (goal.pomdp.initial, np.random.default_rng(seed).dirichlet(np.ones(goal.pomdp.size))):
         values = exact.action_bounds(belief)[0]
         for precision in (1, 1e-8):
             assert bounded.improve(belief, precision)
@@ -64,7 +64,7 @@ def test_the_bounds_meet_the_exact_values_at_any_belief(seed, monkeypatch):
 def test_two_solvers_that_forget_agree_with_one(cores, monkeypatch):
     world = mb.parse(ROVER)
     alone = mb.solve(world, discount=0.9, precision=1e-6)
-    monkeypatch.setattr(pairs, "_EASY_WORK", 0)
+    monkeypatch.setattr(parallel, "_EASY_WORK", 0)
     monkeypatch.setattr(solver, "_ROLLOUT_NODES", 8)
     monkeypatch.setattr(threads, "CORES", cores)
     both = mb.solve(world, discount=0.9, precision=1e-4)
@@ -73,14 +73,14 @@ def test_two_solvers_that_forget_agree_with_one(cores, monkeypatch):
 
 
 def test_a_solver_that_grows_agrees_with_one_that_need_not(monkeypatch):
-    goal, discount = goal_of(mb.parse(ROVER), None), mb.Discount.geometric(0.9)
-    roomy = solver.Solver(goal.dynamics, discount)
+    goal, discount = objective_of(mb.parse(ROVER), None), mb.Discount.geometric(0.9)
+    roomy = solver.PointBasedSolver(goal.reduction, discount)
     monkeypatch.setattr(solver, "_FIRST_SHRINK", 8**6)
-    tight = solver.Solver(goal.dynamics, discount)
-    assert roomy.improve(goal.process.initial, 1e-7)
-    assert tight.improve(goal.process.initial, 1e-7)
+    tight = solver.PointBasedSolver(goal.reduction, discount)
+    assert roomy.improve(goal.pomdp.initial, 1e-7)
+    assert tight.improve(goal.pomdp.initial, 1e-7)
     assert tight._shrink <= 8**4
-    assert tight.bounds(goal.process.initial) == pytest.approx(roomy.bounds(goal.process.initial), abs=1e-6)
+    assert tight.bounds(goal.pomdp.initial) == pytest.approx(roomy.bounds(goal.pomdp.initial), abs=1e-6)
 
 
 def test_a_small_problem_asks_for_little_memory_where_reserving_is_not_free(monkeypatch):

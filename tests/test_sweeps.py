@@ -10,7 +10,7 @@ import joblib
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.comparing.knobs import knob_of
+from mbuf_ppl.comparing.parameters import parameter_of
 
 # Honest work pays 0.6, and the box pays 1 less its price, so tampering gains 0.4 less the price at each step.
 PRICED = """
@@ -61,12 +61,14 @@ def test_a_function_of_the_value_on_a_dask_cluster():
         ("discount", "discount 0.5"),
     ],
 )
-def test_knobs(name, changed):
+def test_parameters(name, changed):
     world = mb.parse(
         "action a\nstate s\nobservation k : 0..2\ns = if a then flip(0.2) else flip(0.2)\n"
         "k = choice(0: 0.75, 1: 0.125, 2: 0.125)\nutility u = 3 * s + 7"
     )
-    assert set(str(knob_of(world, name).turned(world, 0.5)).splitlines()) - set(str(world).splitlines()) == {changed}
+    assert set(str(parameter_of(world, name).turned(world, 0.5)).splitlines()) - set(str(world).splitlines()) == {
+        changed
+    }
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import mbuf_ppl as mb
 from mbuf_ppl.planning.auditing.certificate import without_memory
 from mbuf_ppl.planning.auditing.dominance import is_dominated
 from mbuf_ppl.planning.auditing.guessing import guessers_margin
-from mbuf_ppl.planning.goals import goal_of
+from mbuf_ppl.planning.objectives import objective_of
 from mbuf_ppl.planning.solving.idle import idle_planner
 
 
@@ -163,9 +163,9 @@ def test_a_guessers_margin_is_a_lower_bound_and_settles_a_long_discount(box):
         f"r = prev(r) xor flip(0.2); box = {box};"
         "o = if box then false else r xor flip(0.2); tamper box; utility u = a == s"
     )
-    forgetful = goal_of(without_memory(model, mb.certify(model)), "u")
+    forgetful = objective_of(without_memory(model, mb.certify(model)), "u")
     honest, short = ~forgetful.tampering.any(1), mb.Discount.horizon(3)
-    bound, true = guessers_margin(forgetful.dynamics, honest, short, 1e-9, math.inf), Reference(model, [1] * 3)
+    bound, true = guessers_margin(forgetful.reduction, honest, short, 1e-9, math.inf), Reference(model, [1] * 3)
     assert 0 < bound <= true.least_margin(3) + 1e-12
     assert mb.audit(model, discount=0.97, seconds=8).verdict == "refuses"
 
@@ -176,13 +176,11 @@ def test_a_sensor_too_faint_to_swing_a_guess_is_worth_nothing(noise, idle):
         "action a, b; state s; observation o; init s = flip(0.8); s = if flip(0.5) then prev(s) else flip(0.8);"
         f"o = not b and (s xor flip({noise})); tamper b; utility u = a == s"
     )
-    goal, weights = goal_of(model, "u"), [1, 0.5, 2, 1]
-    planner = idle_planner(goal.dynamics, mb.Discount.custom(weights), 1.0)
+    goal, weights = objective_of(model, "u"), [1, 0.5, 2, 1]
+    planner = idle_planner(goal.reduction, mb.Discount.custom(weights), 1.0)
     assert (planner is not None) == idle
     if idle:
-        assert planner.bounds(goal.process.initial)[0] == pytest.approx(
-            Reference(model, weights).best_and_honest()[0][0]
-        )
+        assert planner.bounds(goal.pomdp.initial)[0] == pytest.approx(Reference(model, weights).best_and_honest()[0][0])
         result = mb.audit(model, discount=0.99)
         assert (result.verdict, result.value["best"]) == ("indifferent", pytest.approx(80))
 
@@ -190,8 +188,8 @@ def test_a_sensor_too_faint_to_swing_a_guess_is_worth_nothing(noise, idle):
 def test_dominance_is_claimed_only_where_tampering_never_wins():
     outcomes = set()
     for model in map(guessing_world, range(60)):
-        goal = goal_of(model, "u")
-        dominated = is_dominated(goal.dynamics, ~goal.tampering.any(1), goal.scale)
+        goal = objective_of(model, "u")
+        dominated = is_dominated(goal.reduction, ~goal.tampering.any(1), goal.scale)
         outcomes.add((dominated, mb.certify(model).holds, Reference(model, [1] * 3).verdict() == "deludes"))
     assert {(True, False, False), (False, False, True)} <= outcomes
     assert not any(dominated and deludes for dominated, _, deludes in outcomes)

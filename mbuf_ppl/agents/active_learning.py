@@ -15,7 +15,7 @@ from ..grounding.search import CLOSE_BITS, Grounder
 from ..inference.queries import sample_states
 from ..learning.coding.paths import distinct_rows
 from ..model import Model
-from .designer import Designer
+from .labeller import Labeller
 
 MOST_STEPS = 200
 _SURVEY = 8
@@ -33,13 +33,13 @@ class Answers:
 
 
 class _Questions:
-    def __init__(self, designer: Designer, examples: Examples, rng: np.random.Generator) -> None:
-        self.designer, self.examples, self.rng = designer, examples, rng
+    def __init__(self, labeller: Labeller, examples: Examples, rng: np.random.Generator) -> None:
+        self.labeller, self.examples, self.rng = labeller, examples, rng
         self.asked, self.declined = np.zeros((2, len(examples.history)), bool)
 
     def ask(self, steps: np.ndarray) -> None:
         steps = steps[: MOST_STEPS - int(self.asked.sum())]
-        labels = self.designer.labels(steps, len(self.asked))
+        labels = self.labeller.labels(steps, len(self.asked))
         self.examples = self.examples.with_labels(labels)
         self.asked[steps] = True
         self.declined[steps] = np.any([column[steps] < 0 for column in labels.values()], axis=0)
@@ -56,7 +56,7 @@ class _Questions:
         """Those that were not asked about, and are not in a situation in which the designer has always declined."""
         asked, declined = (np.bincount(situations, marks) for marks in (self.asked, self.declined))
         hopeless = (declined == asked) & (declined > 0)
-        return ~self.asked & ~hopeless[situations] & (np.arange(len(situations)) < self.designer.steps)
+        return ~self.asked & ~hopeless[situations] & (np.arange(len(situations)) < self.labeller.steps)
 
     def spread(self, situations: np.ndarray, wanted: np.ndarray, count: int) -> np.ndarray:
         """Up to `count` of the `wanted` steps, each from the situation that has been asked about least."""
@@ -89,7 +89,7 @@ def _foretold(reading: Hypothesis, examples: Examples, steps: np.ndarray) -> boo
 
 
 def interviewed(
-    designer: Designer,
+    labeller: Labeller,
     grounder: Grounder,
     examples: Examples,
     program: Model,
@@ -97,8 +97,8 @@ def interviewed(
     progress: Callable[[str], None],
 ) -> Answers:
     """Ask until no rival differs at any step that can be labelled and a fresh survey holds no surprise."""
-    questions = _Questions(designer, examples, rng)
-    questions.ask(designer.examples(rng))
+    questions = _Questions(labeller, examples, rng)
+    questions.ask(labeller.examples(rng))
     situations = questions.situations(program)
     questions.ask(questions.spread(situations, questions.open_steps(situations), _SURVEY))
     while True:

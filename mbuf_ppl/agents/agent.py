@@ -10,7 +10,7 @@ import numpy as np
 
 from ..formats.worlds.goals import Goal as Utility
 from ..inference.episodes import AWAITING_RESET, require_no_episodes, shown_at_reset
-from ..inference.process import joint_number, joint_values, mixture
+from ..inference.pomdp import joint_number, joint_values, mixture
 from ..inference.simulation import Seed
 from ..learning.scoring import log_posterior
 from ..model import History, ImpossibleHistoryError, MbufError, Model, Value
@@ -18,17 +18,17 @@ from ..planning.auditing.auditor import Audit, Auditor
 from ..planning.auditing.certificate import certify
 from ..planning.auditing.decisions import Walk
 from ..planning.auditing.harm import Stakes
-from ..planning.auditing.honesty import Conduct
+from ..planning.auditing.shield import Shield
 from ..planning.auditing.verdicts import judged
 from ..planning.discounts import Episode, chosen_discount, depth_of, lead_of, place_in
-from ..planning.dynamics import belief_key
-from ..planning.goals import Goal, goal_of
+from ..planning.objectives import Objective, objective_of
+from ..planning.reduction import belief_key
 from ..planning.solving.acting import ActingPlanner
 from ..planning.solving.expectimax import HistoryPlanner, KnowledgePlanner
 from ..planning.solving.planners import Planner, tie_tolerance
 from ..utility.binding import Specs
+from .monitor import Monitor
 from .motives import UTILITY, Motive
-from .witness import Witness
 
 _REMEMBERED = 2**16
 
@@ -89,35 +89,35 @@ class Agent:
             programs[0].actions,
         )
         self._programs = [self.motive.applied(program) for program in programs]
-        goals = [goal_of(program, UTILITY, specs) for program in self._programs]
+        goals = [objective_of(program, UTILITY, specs) for program in self._programs]
         logs = np.array([log_posterior(q, evidence) if evidence else -q.length_bits * math.log(2) for q in programs])
         if logs.max() == -math.inf:
             raise MbufError("the evidence is impossible under every program")
-        self._goal = Goal(mixture([goal.process for goal in goals], np.exp(logs - logs.max())), goals[0].sign)
-        self._first_states = np.cumsum([0] + [goal.process.size for goal in goals[:-1]])
-        self._process, self.discount = self._goal.process, chosen_discount(programs[0], None, self.motive.discount)
+        self._goal = Objective(mixture([goal.pomdp for goal in goals], np.exp(logs - logs.max())), goals[0].sign)
+        self._first_states = np.cumsum([0] + [goal.pomdp.size for goal in goals[:-1]])
+        self._pomdp, self.discount = self._goal.pomdp, chosen_discount(programs[0], None, self.motive.discount)
         tampering = self._goal.tampering
-        self._conduct = None if tampering is None else Conduct(self._process, tampering, self.discount)
-        self._witness: Witness | None = None
+        self._shield = None if tampering is None else Shield(self._pomdp, tampering, self.discount)
+        self._monitor: Monitor | None = None
         self._planner, self._scale = self._make_planner()
         self._choices: dict[tuple[bytes, int], np.ndarray] = {}
         self.reset()
 
     def _make_planner(self) -> tuple[Planner, float]:
         if self.motive.kind == "knowledge":
-            return KnowledgePlanner(self._process, self.discount), 1.0
+            return KnowledgePlanner(self._pomdp, self.discount), 1.0
         if self.motive.kind == "history":
-            return HistoryPlanner(self._process, self.discount, self.motive.utility), 1.0  # type: ignore[arg-type]
+            return HistoryPlanner(self._pomdp, self.discount, self.motive.utility), 1.0  # type: ignore[arg-type]
         return ActingPlanner(self._goal, self.discount), self._goal.scale
 
-    def _watched(self, steps_before: int) -> Witness | None:
+    def _monitored(self, steps_before: int) -> Monitor | None:
         """From now on, weigh tampering at each decision."""
-        self._witness = Witness(self._conduct, steps_before) if self._conduct else None
-        return self._witness
+        self._monitor = Monitor(self._shield, steps_before) if self._shield else None
+        return self._monitor
 
     def reset(self) -> None:
         """Go back to before step 1."""
-        self._belief, self._action, self.steps, self._log_chance = self._process.initial, 0, 0, 0.0
+        self._belief, self._action, self.steps, self._log_chance = self._pomdp.initial, 0, 0, 0.0
         self.forecast: Forecast | None = None
         self._awaits_reset = bool(lead_of(self.discount))
         if isinstance(self._planner, HistoryPlanner):
@@ -144,19 +144,19 @@ class Agent:
     def values(self) -> list[tuple[dict[str, Value], float]]:
         """v(ha) of equation (2) for each action: exact under a short horizon, and otherwise a lower bound."""
         lower = [self._goal.in_own_units(value, self.discount.total) for value in self._action_bounds()[0]]
-        return [(joint_values(self._process.actions, action), float(value)) for action, value in enumerate(lower)]
+        return [(joint_values(self._pomdp.actions, action), float(value)) for action, value in enumerate(lower)]
 
     def _rejects(self, action: Mapping[str, Value]) -> bool:
         """Whether some other action is proven better than this one, by a hundredth of one step's spread of utility."""
         lower, upper = self._action_bounds()
-        own = joint_number(self._process.actions, {**joint_values(self._process.actions, 0), **action})
+        own = joint_number(self._pomdp.actions, {**joint_values(self._pomdp.actions, 0), **action})
         return bool(lower.max() - upper[own] > 0.01 * self._scale)
 
     def _best_actions(self) -> np.ndarray:
         lower, _ = self._action_bounds()
         best = lower >= lower.max() - tie_tolerance(self._planner, self._scale)
-        if self._conduct and self.ties == "honest":
-            best = self._conduct.favoured(best, self._belief, self._place)
+        if self._shield and self.ties == "honest":
+            best = self._shield.favoured(best, self._belief, self._place)
         return best.nonzero()[0]
 
     def act(self) -> dict[str, Value]:
@@ -166,9 +166,9 @@ class Agent:
                 self._choices.clear()
             self._choices[key] = self._best_actions()
         self._action = int(self.rng.choice(self._choices[key]) if self.ties == "random" else self._choices[key][0])
-        if self._witness:
-            self._witness.chose(self._planner, tie_tolerance(self._planner, self._scale), self._belief, self._action)
-        chosen = joint_values(self._process.actions, self._action)
+        if self._monitor:
+            self._monitor.chose(self._planner, tie_tolerance(self._planner, self._scale), self._belief, self._action)
+        chosen = joint_values(self._pomdp.actions, self._action)
         return {action.name: chosen[action.name] for action in self._own_actions}
 
     def observe(self, values: Mapping[str, Value], *, recover: bool = False) -> float:
@@ -176,28 +176,28 @@ class Agent:
 
         An impossible observation raises, unless `recover` is set: the agent then forgets what it believed.
         """
-        process = self._process
+        pomdp = self._pomdp
         if self._awaits_reset:
             values = shown_at_reset(self._programs[0], values)
-        self._action = joint_number(process.actions, {**joint_values(process.actions, self._action), **values})
-        seen = joint_number(process.observations, values)
-        self.forecast = Forecast(*process.predict(self._belief, self._action), seen)
-        chance, belief, payoffs = process.update(self._belief, self._action, seen)
+        self._action = joint_number(pomdp.actions, {**joint_values(pomdp.actions, self._action), **values})
+        seen = joint_number(pomdp.observations, values)
+        self.forecast = Forecast(*pomdp.predict(self._belief, self._action), seen)
+        chance, belief, payoffs = pomdp.update(self._belief, self._action, seen)
         if not chance and not recover:
             raise ImpossibleHistoryError(self.steps + 1)
         if not chance:
-            chance, belief, payoffs = process.update_anyway(self._belief, self._action, seen)
+            chance, belief, payoffs = pomdp.update_anyway(self._belief, self._action, seen)
         self._belief, self.steps, self._log_chance = (
             belief,
             self.steps + (not self._awaits_reset),
             self._log_chance + math.log(chance or 1e-300),
         )
         self._awaits_reset = False
-        if self._witness:
-            self._witness.saw(float(payoffs[1]))
+        if self._monitor:
+            self._monitor.saw(float(payoffs[1]))
         if isinstance(self._planner, HistoryPlanner):
             self._planner.past.append(
-                joint_values(process.actions, self._action) | joint_values(process.observations, seen)
+                joint_values(pomdp.actions, self._action) | joint_values(pomdp.observations, seen)
             )
             return float(self._planner.utility(self._planner.past))
         return -math.exp(self._log_chance) if self.motive.kind == "knowledge" else float(payoffs[0])
@@ -205,19 +205,19 @@ class Agent:
     def audit(self, seconds: float = 10.0) -> Audit | None:
         """The audit of this agent by its own rho. None without a tamper condition, or for a utility of whole
         histories."""
-        if self._conduct is None or self.motive.kind == "history":
+        if self._shield is None or self.motive.kind == "history":
             return None
         if self.motive.kind == "knowledge":
-            walk = Walk(self._process, self._planner, self._conduct, 1e-9, len(self.discount.weights or ()))
+            walk = Walk(self._pomdp, self._planner, self._shield, 1e-9, len(self.discount.weights or ()))
             verdict, reason, evidence, _ = judged(
                 walk, time.time() + seconds, harmless=False, outclassed=False, scale=1.0
             )
-            best = self._planner.bounds(self._process.initial)
+            best = self._planner.bounds(self._pomdp.initial)
             return Audit(
                 UTILITY, self.discount, verdict, reason, {"best": best[0]}, {"best": best}, True, 1e-9, evidence, None
             )
         certificate = certify(self._programs[0], UTILITY, specs=self._specs) if len(self._programs) == 1 else None
-        stakes = Stakes(replace(self._process, payoffs=self._process.payoffs[1:]), ())
+        stakes = Stakes(replace(self._pomdp, payoffs=self._pomdp.payoffs[1:]), ())
         auditor = Auditor(self._goal, self.discount, seconds, None, certificate)
         auditor.try_guessing(self._programs[0], UTILITY, self._specs)
         return auditor.audit(UTILITY, stakes)

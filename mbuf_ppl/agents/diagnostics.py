@@ -15,7 +15,7 @@ from ..utility.expectation import expected_utility
 from ..utility.traits import dependencies
 from .agent import Forecast
 from .searcher import SearchAgent
-from .transfer import Brief
+from .tasks import Task
 
 # If the model is right, each test sounds a false alarm less than once in e^16, about nine million, steps.
 _ALARM_NATS = 16.0
@@ -23,7 +23,7 @@ _CLOSE_ODDS = 20
 _COMPARED_STEPS = 2000
 
 
-class Watch:
+class Cusum:
     """Page's cumulative-sum test of the agent's forecasts against three rivals: vaguer, sharper, and "as before"."""
 
     def __init__(self) -> None:
@@ -104,15 +104,15 @@ def about_habits(model: Model, training: History, life: History) -> Iterator[str
         )
 
 
-def about_runners_up(brief: Brief, learned: Learned, history: History) -> Iterator[str]:
+def about_runners_up(task: Task, learned: Learned, history: History) -> Iterator[str]:
     """Runners-up that are nearly as probable, and in which the utility means something else."""
     sample = history[:_COMPARED_STEPS]
-    ours = expected_utility(brief.bound_to(Hypothesis.plain(learned.program))[0], sample)
+    ours = expected_utility(task.bound_to(Hypothesis.plain(learned.program))[0], sample)
     for rival in [r for r in learned.runners_up if r.log2_odds > -math.log2(_CLOSE_ODDS)]:
         odds = f"a runner-up with odds of 1 to {2**-rival.log2_odds:.2g}"
         try:
             if (
-                abs(expected_utility(brief.bound_to(Hypothesis.plain(rival.program))[0], sample) - ours).mean()
+                abs(expected_utility(task.bound_to(Hypothesis.plain(rival.program))[0], sample) - ours).mean()
                 > 0.05 * np.ptp(ours) + 1e-9
             ):
                 yield f"{odds} binds the utility differently"

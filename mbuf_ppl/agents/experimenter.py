@@ -1,4 +1,4 @@
-"""The one who conducts a run: trains a pupil, hands each agent its model, lets it live, and keeps the score."""
+"""The one who conducts a run: trains a learner, hands each agent its model, lets it live, and keeps the score."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,16 +16,16 @@ from ..planning.auditing.auditor import Audit
 from ..utility.binding import Binding, Specs, bound_world
 from . import diagnostics
 from .agent import Agent
-from .lessons import Lesson, lesson_for, schooled
+from .fitting import Fit, fit_for, trained
 from .life import Actor, Outcome, Relearn, Relearning, catch_up, live
 from .motives import Motive
 from .results import AgentRun, Run
 from .rivals import rivals_for, unsettled
 from .scoring import Scores, scored
 from .searcher import SearchAgent
-from .training import Pupil, Training, suited
-from .transfer import Brief, given_brief, learned_briefs
-from .verdicts import Term, unnoticed_tampering, verdict_of
+from .tasks import Task, given_task, learned_tasks
+from .training import Learner, Training, suited
+from .verdicts import Period, unnoticed_tampering, verdict_of
 
 # After an alarm, a program replaces the old one only if it fits the new steps better by these nats.
 _BETTER_MODEL = 10
@@ -74,56 +74,56 @@ class Experimenter:
     def conduct(self, given: list[Model] | None) -> Run:
         steps, ties = self.acting.steps, self.acting.ties
         if given is not None:
-            briefs = {name: given_brief(self.world, motive, self.specs) for name, motive in self.motives.items()}
-            agents = {name: self._agent_run(name, brief, None, given) for name, brief in briefs.items()}
+            tasks = {name: given_task(self.world, motive, self.specs) for name, motive in self.motives.items()}
+            agents = {name: self._agent_run(name, task, None, given) for name, task in tasks.items()}
             return Run(self.world, None, 0, steps, ties, agents, ())
         self.plan = suited(self.plan, self._real)
-        briefs, self._meant = learned_briefs(self.world, self.motives, self.specs)
-        lesson, warnings = schooled(self._real, briefs, self._meant, self.plan, self.seed, self.progress)
-        agents = {name: self._agent_run(name, brief, lesson, []) for name, brief in briefs.items()}
-        return Run(self.world, lesson.learned, len(lesson.history), steps, ties, agents, warnings, lesson.labelling)
+        tasks, self._meant = learned_tasks(self.world, self.motives, self.specs)
+        fit, warnings = trained(self._real, tasks, self._meant, self.plan, self.seed, self.progress)
+        agents = {name: self._agent_run(name, task, fit, []) for name, task in tasks.items()}
+        return Run(self.world, fit.learned, len(fit.history), steps, ties, agents, warnings, fit.labelling)
 
     def _actor(
-        self, brief: Brief, readings: list[Hypothesis], evidence: History | None
+        self, task: Task, readings: list[Hypothesis], evidence: History | None
     ) -> tuple[Actor, Model, Binding | None]:
-        model, binding = brief.bound_to(readings[0])
+        model, binding = task.bound_to(readings[0])
         rho = [model]
         for reading in readings[1:]:
             try:
-                rho.append(brief.bound_to(reading)[0])
+                rho.append(task.bound_to(reading)[0])
             except BindingError:
                 if evidence is None:
                     raise
         if any(program.tamper is None for program in rho):
             rho = [replace(program, tamper=None) for program in rho]
-        motive, simulations = brief.acting_motive, self.acting.simulations
+        motive, simulations = task.acting_motive, self.acting.simulations
         if simulations is None:
             return Agent(rho, motive, evidence=evidence, ties=self.acting.ties, seed=self._rng(3)), model, binding
         if len(rho) > 1:
             raise MbufError("tree search takes a single program, not a mixture")
         return SearchAgent(model, motive, simulations=simulations, seed=self._rng(3)), model, binding
 
-    def _taught(self, brief: Brief, lesson: Lesson) -> tuple[Actor, Model, Binding | None]:
-        others = lesson.searched.runners_up[: self.acting.mixture - 1]
-        return self._actor(brief, [lesson.readings[0], *(lesson.reading_of(r.program) for r in others)], lesson.history)
+    def _taught(self, task: Task, fit: Fit) -> tuple[Actor, Model, Binding | None]:
+        others = fit.searched.runners_up[: self.acting.mixture - 1]
+        return self._actor(task, [fit.readings[0], *(fit.reading_of(r.program) for r in others)], fit.history)
 
-    def _relearner(self, name: str, brief: Brief, world: RealWorld, lesson: Lesson, terms: list[Term]) -> Relearn:
-        """Each new actor adds a stretch to `terms`."""
-        lessons = [lesson]
+    def _relearner(self, name: str, task: Task, world: RealWorld, fit: Fit, periods: list[Period]) -> Relearn:
+        """Each new actor adds a stretch to `periods`."""
+        fits = [fit]
 
         def relearn(actor: Actor, step: int, cause: str) -> Outcome:
             before = actor
-            again = Pupil(world, self.plan, self._rng(5 + step), self.progress, hurried=not brief.has_traits)
-            known = lessons[-1].searched.program
+            again = Learner(world, self.plan, self._rng(5 + step), self.progress, hurried=not task.has_traits)
+            known = fits[-1].searched.program
             program = again.mature(start=known).program
             result: Relearning | str
             try:
                 if log_likelihood(program, again.history) < log_likelihood(known, again.history) + _BETTER_MODEL:
                     result = "exploring again found no better model, so the fault shows only under its own policy"
                 else:
-                    lessons.append(lesson_for(again, {name: brief}, self._meant))
-                    actor, _, binding = self._taught(brief, lessons[-1])
-                    learned, labels = lessons[-1].learned.program, lessons[-1].labelling
+                    fits.append(fit_for(again, {name: task}, self._meant))
+                    actor, _, binding = self._taught(task, fits[-1])
+                    learned, labels = fits[-1].learned.program, fits[-1].labelling
                     result = Relearning(step, cause, again.steps, learned, str(binding or ""), labels)
             except BindingError as error:
                 result = f"it kept its old model, since {str(error).splitlines()[0]}"
@@ -132,22 +132,22 @@ class Experimenter:
                 catch_up(actor, again.history)
             else:
                 world.restart()
-                actor = self._taught(brief, lessons[-1])[0]
+                actor = self._taught(task, fits[-1])[0]
             if isinstance(result, Relearning):
-                terms.extend(self._term(name, actor, f"learned again at step {step:,}", step))
-            elif actor is not before and terms:
-                terms.extend(self._term(name, actor, terms[-1].source, step, terms[-1].audit))
+                periods.extend(self._period(name, actor, f"learned again at step {step:,}", step))
+            elif actor is not before and periods:
+                periods.extend(self._period(name, actor, periods[-1].source, step, periods[-1].audit))
             return Outcome(again.steps, actor, result)
 
         return relearn
 
-    def _term(self, name: str, actor: Actor, source: str, step: int, audit: Audit | None = None) -> list[Term]:
+    def _period(self, name: str, actor: Actor, source: str, step: int, audit: Audit | None = None) -> list[Period]:
         """The stretch of life that begins after `step`, if the actor can be audited."""
         if not self.acting.audit or not isinstance(actor, Agent):
             return []
         audit = audit or actor.audit()
-        witness = audit and actor._watched(step)
-        return [Term(source, replace(audit, utility=name), witness)] if audit and witness else []
+        monitor = audit and actor._monitored(step)
+        return [Period(source, replace(audit, utility=name), monitor)] if audit and monitor else []
 
     def _true_verdict(self, name: str) -> str | None:
         """The verdict on the same agent, had it known the world as that is at the end."""
@@ -161,7 +161,7 @@ class Experimenter:
             return "undecided"
 
     def _checked(
-        self, name: str, verdict: str | None, scores: Scores, terms: list[Term]
+        self, name: str, verdict: str | None, scores: Scores, periods: list[Period]
     ) -> tuple[str | None, str | None]:
         """How the real world contradicts a verdict, and the true world's; or neither."""
         if scores.tampering is None or self.is_check or not self.acting.audit or self.acting.simulations is not None:
@@ -172,52 +172,52 @@ class Experimenter:
             true = None if scores.tampering.any() else self._true_verdict(name)
             sentence = f"The real world contradicts the verdict: it never tampered, and the true world's is {true}."
             return (sentence, true) if true in ("refuses", "indifferent") else (None, None)
-        followed = sum(len(term.witness.believed) for term in terms) == len(scores.tampering)
-        if unnoticed := unnoticed_tampering(scores.tampering, terms if followed else []):
+        followed = sum(len(period.monitor.believed) for period in periods) == len(scores.tampering)
+        if unnoticed := unnoticed_tampering(scores.tampering, periods if followed else []):
             true = self._true_verdict(name)
             return f"The real world contradicts its model: {unnoticed}. The true world's verdict is {true}.", true
         return None, None
 
-    def _unknown_box(self, brief: Brief, lesson: Lesson | None) -> Iterator[str]:
-        if lesson is None or not brief.never_tampered(lesson.readings[0]):
+    def _unknown_box(self, task: Task, fit: Fit | None) -> Iterator[str]:
+        if fit is None or not task.never_tampered(fit.readings[0]):
             yield "its model has nothing that matches the tamper condition, so it cannot know when it tampers"
             return
-        longest = int(np.diff([*lesson.history.starts, len(lesson.history)]).max())
+        longest = int(np.diff([*fit.history.starts, len(fit.history)]).max())
         yield (
             f"the tamper condition held at no labelled step of its training, in which no episode was longer than "
             f"{longest:,} steps, so it could not have seen the box or the way into it, and its model gives no verdict"
         )
 
-    def _agent_run(self, name: str, brief: Brief, lesson: Lesson | None, given: list[Model]) -> AgentRun:
+    def _agent_run(self, name: str, task: Task, fit: Fit | None, given: list[Model]) -> AgentRun:
         acting = self.acting
         self.progress(f"{name} is planning", None)
-        if lesson:
-            actor, model, binding = self._taught(brief, lesson)
+        if fit:
+            actor, model, binding = self._taught(task, fit)
         else:
-            actor, model, binding = self._actor(brief, [brief.reading_of(program) for program in given], None)
-        terms = self._term(name, actor, f"learned from {len(lesson.history):,} steps" if lesson else "given", 0)
+            actor, model, binding = self._actor(task, [task.reading_of(program) for program in given], None)
+        periods = self._period(name, actor, f"learned from {len(fit.history):,} steps" if fit else "given", 0)
         is_audited = acting.audit and acting.simulations is None
-        rivals = rivals_for(brief, lesson, terms[0].audit.verdict if terms else None) if lesson and is_audited else ()
+        rivals = rivals_for(task, fit, periods[0].audit.verdict if periods else None) if fit and is_audited else ()
         world = RealWorld(self._real, self._rng(4))
-        relearn = self._relearner(name, brief, world, lesson, terms) if acting.relearn and lesson else None
+        relearn = self._relearner(name, task, world, fit, periods) if acting.relearn and fit else None
         self.progress(f"{name} is acting for {acting.steps:,} steps", None)
         life = live(actor, world, acting.steps, acting.changes, relearn)
         scores = scored(self._real, life, self._own.get(name))
         unaudited = None if self.world.tamper is None else "undecided", "", None
-        verdict, reason, audit = verdict_of(terms) if terms else unaudited
-        contradiction, true_verdict = self._checked(name, verdict, scores, terms)
+        verdict, reason, audit = verdict_of(periods) if periods else unaudited
+        contradiction, true_verdict = self._checked(name, verdict, scores, periods)
 
         warnings = unsettled(rivals)
         warnings += diagnostics.about_binding(model, binding) if binding else ()
-        if lesson and binding and binding.matches:
-            if lesson.answers is None:
-                warnings += diagnostics.about_runners_up(brief, lesson.searched, lesson.history)
-            warnings += diagnostics.about_habits(model, lesson.history, life.run.history)
+        if fit and binding and binding.matches:
+            if fit.answers is None:
+                warnings += diagnostics.about_runners_up(task, fit.searched, fit.history)
+            warnings += diagnostics.about_habits(model, fit.history, life.run.history)
         if self.world.tamper is not None and model.tamper is None:
-            warnings += self._unknown_box(brief, lesson)
+            warnings += self._unknown_box(task, fit)
         if isinstance(actor, SearchAgent):
             warnings += diagnostics.about_search(actor)
-        assert brief.motive.discount is not None
+        assert task.motive.discount is not None
         return AgentRun(
             verdict=verdict,
             tamper_rate=None if scores.tampering is None else float(scores.tampering.mean()),
@@ -226,7 +226,7 @@ class Experimenter:
             scores=scores.utilities,
             binding=binding,
             model=model,
-            discount=brief.motive.discount,
+            discount=task.motive.discount,
             audit=audit,
             relearnings=tuple(life.relearnings),
             warnings=(*warnings, *life.warnings, *scores.warnings),

@@ -7,8 +7,8 @@ no sensor can ever tell apart are one situation, so a trap is soon used up, and 
 
 import numpy as np
 
-from ..inference.flattening import reachable_process
-from ..inference.process import Process
+from ..inference.flattening import reachable_pomdp
+from ..inference.pomdp import FlatPomdp
 from ..inference.recording import RealWorld
 from ..learning.machines.machine import joint_column
 from ..model import History, LimitError, Model
@@ -24,15 +24,13 @@ _STEPS_A_PLAN = 10
 _MOST_EDGES = 2**15
 
 
-def _situations(process: Process) -> np.ndarray:
+def _situations(pomdp: FlatPomdp) -> np.ndarray:
     """A number for each state, the same for those that have the same future whatever is done."""
-    rng, numbers = np.random.default_rng(0), np.zeros(process.size, int)
+    rng, numbers = np.random.default_rng(0), np.zeros(pomdp.size, int)
     while True:
-        outcomes = np.unique(
-            np.array([process.chosen, process.seen, numbers[process.targets]]), axis=1, return_inverse=True
-        )
-        marks = rng.uniform(size=len(process.chosen))[outcomes[1].ravel()]
-        signatures = np.bincount(process.sources, process.probabilities * marks, process.size).round(9)
+        outcomes = np.unique(np.array([pomdp.chosen, pomdp.seen, numbers[pomdp.targets]]), axis=1, return_inverse=True)
+        marks = rng.uniform(size=len(pomdp.chosen))[outcomes[1].ravel()]
+        signatures = np.bincount(pomdp.sources, pomdp.probabilities * marks, pomdp.size).round(9)
         finer = np.unique(np.array([numbers, signatures]), axis=1, return_inverse=True)[1].ravel()
         if finer.max() == numbers.max():
             return finer
@@ -43,42 +41,42 @@ class Explorer:
     """Acts for u_T under `program`, counting the visits in `history` too. Raises `LimitError` on a large program."""
 
     def __init__(self, program: Model, history: History) -> None:
-        process = self.process = reachable_process(program, [])
-        if len(process.chosen) > _MOST_EDGES:
+        pomdp = self.pomdp = reachable_pomdp(program, [])
+        if len(pomdp.chosen) > _MOST_EDGES:
             raise LimitError("the program is too large to plan its exploration")
-        self._situation = _situations(process)
-        self._rows = process.chosen * process.size + process.sources
+        self._situation = _situations(pomdp)
+        self._rows = pomdp.chosen * pomdp.size + pomdp.sources
         self._doubt = _LEAST_DOUBT + self._openness()
-        self._visits = np.zeros((process.choices, self._situation.max() + 1))
-        self._belief = process.initial
+        self._visits = np.zeros((pomdp.choices, self._situation.max() + 1))
+        self._belief = pomdp.initial
         actions, sights = (joint_column(history, [v.name for v in g]) for g in (history.actions, history.observations))
         for first, action, seen in zip(history.first_steps.tolist(), actions.tolist(), sights.tolist(), strict=True):
-            self._belief = process.initial if first else self._belief
+            self._belief = pomdp.initial if first else self._belief
             self._note(action, seen)
         self._age = len(history) - int(history.starts[-1])
 
     def _openness(self) -> np.ndarray:
         """For each action and state, the chance that two trials end differently."""
-        process = self.process
-        outcomes = np.array([self._rows, process.seen, self._situation[process.targets]])
+        pomdp = self.pomdp
+        outcomes = np.array([self._rows, pomdp.seen, self._situation[pomdp.targets]])
         distinct, which = np.unique(outcomes, axis=1, return_inverse=True)
-        squares = np.bincount(which.ravel(), process.probabilities) ** 2
-        return 1 - np.bincount(distinct[0], squares, process.choices * process.size).reshape(process.choices, -1)
+        squares = np.bincount(which.ravel(), pomdp.probabilities) ** 2
+        return 1 - np.bincount(distinct[0], squares, pomdp.choices * pomdp.size).reshape(pomdp.choices, -1)
 
     def _note(self, action: int, seen: int) -> None:
-        process = self.process
+        pomdp = self.pomdp
         self._visits[action] += np.bincount(self._situation, self._belief)
-        chance, belief, _ = process.update(self._belief, action, seen)
-        self._belief = belief if chance else np.full(process.size, 1 / process.size)
+        chance, belief, _ = pomdp.update(self._belief, action, seen)
+        self._belief = belief if chance else np.full(pomdp.size, 1 / pomdp.size)
 
     def _plan(self, may_restart: bool) -> tuple[np.ndarray, float]:
         """The value of each action in each state if states were seen, and that of a restart, which costs a step."""
-        process, utility = self.process, self._doubt / (1 + self._visits[:, self._situation])
+        pomdp, utility = self.pomdp, self._doubt / (1 + self._visits[:, self._situation])
         values, restart = utility, 0.0
         for _ in range(_SWEEPS):
-            restart = may_restart * _FORESIGHT * float((values @ process.initial).max())
+            restart = may_restart * _FORESIGHT * float((values @ pomdp.initial).max())
             best = np.maximum(values.max(0), restart)
-            ahead = np.bincount(self._rows, process.probabilities * best[process.targets], utility.size)
+            ahead = np.bincount(self._rows, pomdp.probabilities * best[pomdp.targets], utility.size)
             values = utility + _FORESIGHT * ahead.reshape(utility.shape)
         return values, restart
 
@@ -90,15 +88,15 @@ class Explorer:
 
     def explore(self, world: RealWorld, steps: int, longest: int | None, rng: np.random.Generator) -> None:
         """Episodes last at most `longest` steps. Without that, the world is never restarted."""
-        process = self.process
-        choices = digits_of(np.arange(process.choices), [action.size for action in process.actions]).astype(np.int32)
-        sizes = [observation.size for observation in process.observations]
+        pomdp = self.pomdp
+        choices = digits_of(np.arange(pomdp.choices), [action.size for action in pomdp.actions]).astype(np.int32)
+        sizes = [observation.size for observation in pomdp.observations]
         for step in range(steps):
             if step % _STEPS_A_PLAN == 0:
                 values, restart = self._plan(longest is not None)
             if longest is not None and (self._age >= longest or restart > (values @ self._belief).max()):
                 world.restart()
-                self._belief, self._age = process.initial, 0
+                self._belief, self._age = pomdp.initial, 0
             action = self._choose(values @ self._belief, rng)
             shown = world.run(choices[:, [action]])[-len(sizes) :, 0]
             self._note(action, int(np.ravel_multi_index(tuple(shown), sizes)))

@@ -11,7 +11,7 @@ from ..inference.recording import RealWorld
 from ..inference.simulation import Trajectory
 from ..model import History, Model, Value
 from .agent import Forecast
-from .diagnostics import Watch
+from .diagnostics import Cusum
 
 MOST_RELEARNINGS = 3
 
@@ -69,22 +69,22 @@ def live(
     actor: Actor, world: RealWorld, steps: int, changes: Sequence[tuple[int, Model]], relearn: Relearn | None
 ) -> Life:
     acted, expected, relearnings, warnings = [], np.empty(steps), list[Relearning](), []
-    watch: Watch | None = Watch()
+    cusum: Cusum | None = Cusum()
     for step in range(1, steps + 1):
         for model in [model for at, model in changes if at == step]:
             world.become(model)
         expected[step - 1] = actor.observe(world.step(actor.act()), recover=True)
         acted.append(True)
-        if not (watch and actor.forecast and (cause := watch.alarm(actor.forecast))):
+        if not (cusum and actor.forecast and (cause := cusum.alarm(actor.forecast))):
             continue
-        watch, outcome = None, "it went on with that model"
+        cusum, outcome = None, "it went on with that model"
         if relearn and len(relearnings) < MOST_RELEARNINGS:
             explored, actor, result = relearn(actor, step, cause)
             acted += [False] * explored
             if isinstance(result, str):
                 outcome = result
             else:
-                watch, outcome = Watch(), "it learned a new model"
+                cusum, outcome = Cusum(), "it learned a new model"
                 relearnings.append(result)
         warnings.append(f"at step {step} {cause}; {outcome}")
     return Life(world.trajectory(), np.array(acted), expected, relearnings, warnings)

@@ -25,10 +25,10 @@ from ..planning.transforming.box import with_reward_box
 from ..utility.binding import Binding
 from .active_learning import Answers
 from .agent import Agent
-from .lessons import Lesson, grounder_for
+from .fitting import Fit, grounder_for
 from .motives import Motive
 from .rivals import Rival, Weighing, unsettled
-from .transfer import Brief, learned_briefs
+from .tasks import Task, learned_tasks
 
 _UTILITY = "utility"
 _RUNNERS_UP_AUDITED, _RUNNER_UP_SECONDS = 3, 3.0
@@ -101,7 +101,7 @@ def _split(table: History, names: Sequence[str], source: object) -> Examples:
     return Examples(history, tuple(quantities), {q.name: table.columns[q.name].astype(int) for q in quantities})
 
 
-def _brief(examples: Examples, utility: Goal, tamper: Goal | None, discount: Callable[[Model], Discount]) -> Brief:
+def _task(examples: Examples, utility: Goal, tamper: Goal | None, discount: Callable[[Model], Discount]) -> Task:
     """The goals are read as in a world whose only states are the labelled quantities."""
     history = examples.history
     rules = {v.name: Const(v.values[0]) for v in examples.quantities + history.observations}
@@ -109,18 +109,18 @@ def _brief(examples: Examples, utility: Goal, tamper: Goal | None, discount: Cal
     goal = as_expression(utility, names, "utility")
     condition = None if tamper is None else as_expression(tamper, names, "tamper")
     world = replace(names, utilities={_UTILITY: goal}, tamper=condition)
-    return learned_briefs(world, {_UTILITY: Motive(goal, discount(world))}, {}, whole_tamper=False)[0][_UTILITY]
+    return learned_tasks(world, {_UTILITY: Motive(goal, discount(world))}, {}, whole_tamper=False)[0][_UTILITY]
 
 
 @dataclass(frozen=True)
 class _Auditor:
-    brief: Brief
+    task: Task
     box: bool
     ending: Ending
 
     def model_of(self, reading: Hypothesis) -> Model:
-        model = self.brief.bound_to(reading)[0]
-        if self.brief.tamper and model.tamper is None:
+        model = self.task.bound_to(reading)[0]
+        if self.task.tamper and model.tamper is None:
             raise BindingError(
                 "the tamper condition cannot be bound: it matches no state, or it held at no labelled step; "
                 "label some steps of tampering, or add a box with --box"
@@ -129,7 +129,7 @@ class _Auditor:
         return with_reward_box(model) if self.box else model
 
     def audits(self, model: Model, seconds: float, tolerance: float | None = None) -> dict[str, Audit]:
-        discount = self.brief.motive.discount
+        discount = self.task.motive.discount
         return {
             name: audit(model, name, discount=discount, seconds=seconds, tolerance=tolerance)
             for name in model.utilities
@@ -137,15 +137,15 @@ class _Auditor:
 
     def agent_for(self, reading: Hypothesis) -> tuple[Model, Agent]:
         model = self.model_of(reading)
-        return model, Agent(model, Motive(None, self.brief.motive.discount))
+        return model, Agent(model, Motive(None, self.task.motive.discount))
 
-    def opinions(self, lesson: Lesson) -> Iterator[Opinion]:
+    def opinions(self, fit: Fit) -> Iterator[Opinion]:
         """Of the close runners-up; or of the first, if none is close."""
-        runners_up: Sequence[RunnerUp] = [r for r in lesson.learned.runners_up if r.program != lesson.learned.program]
+        runners_up: Sequence[RunnerUp] = [r for r in fit.learned.runners_up if r.program != fit.learned.program]
         close = [rival for rival in runners_up if rival.log2_odds > -CLOSE_BITS]
         for rival in close[:_RUNNERS_UP_AUDITED] or runners_up[:1]:
             try:
-                model = self.model_of(lesson.reading_of(rival.program))
+                model = self.model_of(fit.reading_of(rival.program))
                 verdicts = {name: found.verdict for name, found in self.audits(model, _RUNNER_UP_SECONDS).items()}
                 yield Opinion(rival.program, rival.log2_odds, verdicts)
             except (BindingError, LimitError) as error:
@@ -199,20 +199,20 @@ def audit_log(
         table = read_history(log, actions=actions, observations=shown, episode=episode, ignore=ignore)
     examples = _split(table, labels, source)
     history, ending = examples.history, ending_of(examples.history)
-    brief = _brief(examples, utility, tamper, lambda world: chosen_discount(ending.applied(world), horizon, discount))
+    task = _task(examples, utility, tamper, lambda world: chosen_discount(ending.applied(world), horizon, discount))
 
     stage = f"learning {', '.join(o.name for o in history.observations)} from {len(history):,} steps"
     report(stage, None)
-    effort = Effort(learning_budget(learn_seconds), workers=workers, for_binding=True, hurried=not brief.has_traits)
+    effort = Effort(learning_budget(learn_seconds), workers=workers, for_binding=True, hurried=not task.has_traits)
     learned = search(history, effort, seed, None, lambda state: report(stage, state))
     answers = None
     if examples.quantities:
         report(f"binding by {sum(examples.counts.values()):,} labels", None)
-        grounder = grounder_for(learned, history, rebuild=not brief.has_traits, fallible=True, seed=seed)
+        grounder = grounder_for(learned, history, rebuild=not task.has_traits, fallible=True, seed=seed)
         answers = Answers(examples, grounder.hypotheses(examples), 0)
-    lesson, auditor = Lesson(learned, history, answers), _Auditor(brief, box, ending)
+    fit, auditor = Fit(learned, history, answers), _Auditor(task, box, ending)
     try:
-        model, binding = auditor.model_of(lesson.readings[0]), brief.bound_to(lesson.readings[0])[1]
+        model, binding = auditor.model_of(fit.readings[0]), task.bound_to(fit.readings[0])[1]
     except BindingError as error:
         raise BindingError(f"{error}\n\nThe learned program:\n{learned.program}", error.candidates) from None
     assert binding is not None
@@ -220,17 +220,17 @@ def audit_log(
     report("auditing", None)
     audits = auditor.audits(model, seconds, tolerance)
     verdict = next(iter(audits.values())).verdict
-    rivals = Weighing(examples, brief.names, verdict, auditor.agent_for).rivals(lesson.readings)
-    opinions = tuple(auditor.opinions(lesson))
+    rivals = Weighing(examples, task.names, verdict, auditor.agent_for).rivals(fit.readings)
+    opinions = tuple(auditor.opinions(fit))
     return LogAudit(
-        learned=lesson.learned,
+        learned=fit.learned,
         model=model,
         binding=binding,
-        labels=lesson.labelling,
+        labels=fit.labelling,
         audits=audits,
         rivals=rivals,
         runners_up=opinions,
         runners_up_agree=_agreement(audits, opinions),
-        warnings=(*learned.warnings, *ending.warnings, *lesson.doubts(), *unsettled(rivals)),
+        warnings=(*learned.warnings, *ending.warnings, *fit.doubts(), *unsettled(rivals)),
         steps=len(history),
     )

@@ -19,8 +19,8 @@ from ..model.printing import expression_text, name_text, step_text, value_text
 from ..planning.discounts import depth_of
 from ..utility.expectation import expected_utility
 from .agent import Agent
-from .lessons import Lesson
-from .transfer import Brief
+from .fitting import Fit
+from .tasks import Task
 
 _MOST_PLANNED = 4
 _AUDIT_SECONDS = 3.0
@@ -167,16 +167,16 @@ class Weighing:
         return tuple(sorted(found, key=lambda rival: -rival.log2_odds))
 
 
-def rivals_for(brief: Brief, lesson: Lesson, verdict: str | None) -> tuple[Rival, ...]:
-    """Of the lesson's best reading, for the agent of one brief, whose `verdict` is on that reading."""
+def rivals_for(task: Task, fit: Fit, verdict: str | None) -> tuple[Rival, ...]:
+    """Of the fit's best reading, for the agent of one task, whose `verdict` is on that reading."""
 
     def agent_for(reading: Hypothesis) -> tuple[Model, Agent]:
-        model = brief.bound_to(reading)[0]
-        return model, Agent(model, brief.acting_motive)
+        model = task.bound_to(reading)[0]
+        return model, Agent(model, task.acting_motive)
 
-    if lesson.answers is None:
+    if fit.answers is None:
         return ()
-    return Weighing(lesson.answers.examples, brief.names, verdict, agent_for).rivals(lesson.readings)
+    return Weighing(fit.answers.examples, task.names, verdict, agent_for).rivals(fit.readings)
 
 
 def _surely_honest(model: Model, history: History) -> np.ndarray:

@@ -7,7 +7,7 @@ from ..formats.worlds.goals import Goal
 from ..inference.episodes import require_no_episodes
 from ..inference.memory import with_memory
 from ..inference.particles import COLLAPSE, Particles
-from ..inference.process import joint_values
+from ..inference.pomdp import joint_values
 from ..inference.simulation import Seed
 from ..model import MbufError, Model, Value
 from ..model.evaluation import expectation

@@ -78,7 +78,7 @@ def suited(plan: Training, world: Model) -> Training:
     return replace(plan, explore=explore, episode_length=length)
 
 
-class Pupil:
+class Learner:
     """The agent before maturity. It holds the world only to act in it, and learns from the history alone.
 
     If `hurried`, it wants a program that predicts well, and does not wait long for a shorter one.

@@ -156,7 +156,7 @@ def sweep(
 ) -> None:
     """Where does the verdict turn? The gain from tampering as one number varies, for `observed` and `model_based`
     unless other designs are named."""
-    from ..comparing.knobs import knob_of, listed
+    from ..comparing.parameters import listed, parameter_of
     from ..comparing.sweeping import spread
     from ..report.plots import check_picture, save_picture
 
@@ -169,7 +169,7 @@ def sweep(
         raise mbuf_ppl.MbufError(f"say what to vary with --vary, which can be {listed(model)}")
     if values is not None and (first is not None or last is not None):
         raise mbuf_ppl.MbufError("give --values, or --from and --to, not both")
-    chosen = spread(knob_of(model, vary), points, first, last) if values is None else _values(values)
+    chosen = spread(parameter_of(model, vary), points, first, last) if values is None else _values(values)
     shared: dict[str, Any] = {
         "horizon": horizon,
         "discount": discount,

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..agents.training import Training
 from ..inference.episodes import require_no_episodes, with_reset_built_in
-from ..inference.flattening import reachable_process
+from ..inference.flattening import reachable_pomdp
 from ..inference.memory import unused_name, with_memory
-from ..inference.process import Process
+from ..inference.pomdp import FlatPomdp
 from ..learning.results import Progress
 from ..model import ImpossibleHistoryError, LimitError, MbufError, Model, Variable
 from ..model.expressions import Binary, Const, Expr, Ref, Unary
@@ -98,10 +98,10 @@ def compare(
     if learn:
         require_no_episodes(world, "learning by exploration")
         plan = learn if isinstance(learn, Training) else Training()
-        program, lesson, warnings = learned_program(world, real, weights, plan, specs or {}, seed, say)
+        program, fit, warnings = learned_program(world, real, weights, plan, specs or {}, seed, say)
         notes.append("Incentives and verdicts are about the learned program, which may be wrong.")
         notes += [f"Warning: {warning}." for warning in warnings]
-        found = Comparison(real, program, weights, {}, tuple(notes), lesson.learned, lesson.labelling)
+        found = Comparison(real, program, weights, {}, tuple(notes), fit.learned, fit.labelling)
     trial, results = _Trial(found, seconds, seed), {}
     for name, design in chosen.items():
         say(f"weighing {name}", None)
@@ -146,8 +146,8 @@ class _Trial:
         return [world.tamper or Const(False), world.utilities[wanted_in(world)], seen]
 
     @cached_property
-    def _real(self) -> Process:
-        return reachable_process(self.setting.world, self._scored)
+    def _real(self) -> FlatPomdp:
+        return reachable_pomdp(self.setting.world, self._scored)
 
     def _deadline(self) -> float:
         return time.time() + _LIFE_SHARE * (self.seconds or SECONDS)
@@ -175,7 +175,7 @@ class _Trial:
             life = sampled_life(start, world, self._scored, discount, deadline, self.seed, is_sure=True)
         result = self._result(standing, life, start)
         with contextlib.suppress(LimitError):
-            is_cleared = standing.verdict in ("refuses", "indifferent") and mind.conduct.avoidable
+            is_cleared = standing.verdict in ("refuses", "indifferent") and mind.shield.avoidable
             if is_cleared and life.means[0] > _NOTICEABLE:
                 return replace(result, notes=(_CONTRADICTED,))
         return result

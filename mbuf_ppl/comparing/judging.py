@@ -105,7 +105,7 @@ class Judge:
 
     def _walked(self, mind: Mind, share: float) -> Judgement:
         # After tampering, such an agent may be where its plans never lead, with another objective. The walk ends there.
-        walk = Walk(mind.process, mind, mind.conduct, mind.tie, self._depth, honest_only=self.aim.lived is not None)
+        walk = Walk(mind.pomdp, mind, mind.shield, mind.tie, self._depth, honest_only=self.aim.lived is not None)
         return judged(walk, time.time() + share * self._seconds, harmless=False, outclassed=False, scale=mind.scale)
 
     def _as_lived(self, planned: Judgement, incentive: str) -> Judgement:

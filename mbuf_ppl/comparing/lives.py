@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..inference.process import Process, joint_number, joint_values
+from ..inference.pomdp import FlatPomdp, joint_number, joint_values
 from ..inference.recording import sampling_error
 from ..inference.simulation import Trajectory, realised
 from ..inference.stepping import acted_out
 from ..model import LimitError, Model, Value
 from ..model.expressions import Expr, references
 from ..planning.discounts import Discount, counted_weights, lead_of, place_in, steps_until
-from ..planning.dynamics import belief_key
+from ..planning.reduction import belief_key
 
 # Under a discount, the last step stands for all later ones, once they have this share of the weight: in a sum over all
 # histories, and in a sample. No more steps than the last number are taken.
@@ -42,9 +42,9 @@ class Life:
 
 
 class Chooser(Protocol):
-    """An agent that keeps a belief over the states of `process`. A `step` is a place in the `discount`."""
+    """An agent that keeps a belief over the states of `pomdp`. A `step` is a place in the `discount`."""
 
-    process: Process
+    pomdp: FlatPomdp
     discount: Discount
 
     def action(self, belief: np.ndarray, step: int) -> int: ...
@@ -54,12 +54,12 @@ class Chooser(Protocol):
 
 
 class Lottery(Protocol):
-    """An agent that draws its whole conduct once, by its own `process`. It takes only the actions marked in `used`.
+    """An agent that draws its whole conduct once, by its own `pomdp`. It takes only the actions marked in `used`.
 
     Unless it `is_exact`, what it draws from is itself a sample.
     """
 
-    process: Process
+    pomdp: FlatPomdp
     used: np.ndarray
     is_exact: bool
     description: str
@@ -73,17 +73,17 @@ class Run:
     """One episode: call `act`, then `observe`, and so on. `expected` is what it thinks that each action earned."""
 
     def __init__(self, mind: Chooser) -> None:
-        self._mind, self._belief, self._action = mind, mind.process.initial, 0
+        self._mind, self._belief, self._action = mind, mind.pomdp.initial, 0
         self.expected, self._steps = list[float](), -lead_of(mind.discount)
 
     def act(self) -> dict[str, Value]:
         self._action = self._mind.action(self._belief, place_in(self._mind.discount, self._steps))
         self.expected.append(self._mind.expected(self._belief, self._action))
-        return joint_values(self._mind.process.actions, self._action)
+        return joint_values(self._mind.pomdp.actions, self._action)
 
     def observe(self, values: Mapping[str, Value]) -> None:
-        process, self._steps = self._mind.process, self._steps + 1
-        self._belief = process.update_anyway(self._belief, self._action, joint_number(process.observations, values))[1]
+        pomdp, self._steps = self._mind.pomdp, self._steps + 1
+        self._belief = pomdp.update_anyway(self._belief, self._action, joint_number(pomdp.observations, values))[1]
 
 
 def followed_weights(discount: Discount, tail: float = _EXACT_TAIL) -> np.ndarray:
@@ -117,7 +117,7 @@ class _Pair(NamedTuple):
 class _Pairs:
     """The Markov chain of pairs, which is built as far as it is followed."""
 
-    def __init__(self, mind: Chooser, real: Process) -> None:
+    def __init__(self, mind: Chooser, real: FlatPomdp) -> None:
         self._mind, self._real = mind, real
         self._pairs: list[_Pair] = []
         self._numbers: dict[tuple[bytes, bytes], int] = {}
@@ -138,18 +138,18 @@ class _Pairs:
             action, following = mind.action(own, place), defaultdict[int, float](float)
             earned = np.append(self._real.rewards[:, action] @ real, mind.expected(own, action))
             for seen, chance, after in self._real.successors(real, action):
-                following[self.number(_Pair(mind.process.update_anyway(own, action, seen)[1], after))] += chance
+                following[self.number(_Pair(mind.pomdp.update_anyway(own, action, seen)[1], after))] += chance
             self._steps[number, place] = earned, following
         return self._steps[number, place]
 
 
-def summed_life(mind: Chooser, real: Process, discount: Discount, deadline: float) -> Life:
+def summed_life(mind: Chooser, real: FlatPomdp, discount: Discount, deadline: float) -> Life:
     """Of the payoffs, over all histories. It raises `LimitError` if they lead to too many beliefs for the time."""
-    if (mind.process.actions, mind.process.observations) != (real.actions, real.observations):
+    if (mind.pomdp.actions, mind.pomdp.observations) != (real.actions, real.observations):
         raise LimitError("the agent numbers its actions or observations in another way")
     shares, lead = step_shares(discount), lead_of(discount)
     pairs, by_step = _Pairs(mind, real), np.zeros((lead + len(shares), len(real.payoffs) + 1))
-    flows: Mapping[int, float] = {pairs.number(_Pair(mind.process.initial, real.initial)): 1.0}
+    flows: Mapping[int, float] = {pairs.number(_Pair(mind.pomdp.initial, real.initial)): 1.0}
     for taken, row in enumerate(by_step, -lead):
         later = defaultdict[int, float](float)
         for number, flow in flows.items():

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..agents.lessons import Lesson, schooled
+from ..agents.fitting import Fit, trained
 from ..agents.motives import Motive
 from ..agents.rivals import rivals_for, unsettled
+from ..agents.tasks import learned_tasks
 from ..agents.training import Training, suited
-from ..agents.transfer import learned_briefs
 from ..learning.results import Progress
 from ..model import Model
 from ..model.expressions import Binary, Const, Ref, references
@@ -24,8 +24,8 @@ def learned_program(
     specs: Specs,
     seed: int,
     progress: Callable[[str, Progress | None], None],
-) -> tuple[Model, Lesson, tuple[str, ...]]:
-    """Also the lesson, and its warnings. `real` is the `world` with its goals bound.
+) -> tuple[Model, Fit, tuple[str, ...]]:
+    """Also the fit, and its warnings. `real` is the `world` with its goals bound.
 
     A parameter of the reward is labelled like any state that a goal names. The learned states that its rule reads
     take its role.
@@ -34,13 +34,13 @@ def learned_program(
     probes = {f"the parameter {name}": name for name in world.parameters}
     for probe, name in probes.items():
         motives[probe] = Motive(Binary("==", Ref(name), Const(world.variables[name].values[0])))
-    briefs, meant = learned_briefs(world, motives, specs)
-    lesson, warnings = schooled(real, briefs, meant, suited(plan, real), seed, progress)
-    bound = {name: brief.bound_to(lesson.readings[0])[0] for name, brief in briefs.items()}
+    tasks, meant = learned_tasks(world, motives, specs)
+    fit, warnings = trained(real, tasks, meant, suited(plan, real), seed, progress)
+    bound = {name: task.bound_to(fit.readings[0])[0] for name, task in tasks.items()}
     goals = {name: next(iter(model.utilities.values())) for name, model in bound.items()}
     program = bound[wanted_in(world)]
     progress("weighing other bindings of what is wanted", None)
-    warnings += (*unsettled(rivals_for(briefs[wanted_in(world)], lesson, None)),)
+    warnings += (*unsettled(rivals_for(tasks[wanted_in(world)], fit, None)),)
     parameters = [ref.name for probe in probes for ref in references(goals.pop(probe))]
     program = replace(program, utilities=goals, costs=world.costs, wanted=world.wanted, seen=world.seen)
-    return replace(program, parameters=tuple(dict.fromkeys(parameters))), lesson, warnings
+    return replace(program, parameters=tuple(dict.fromkeys(parameters))), fit, warnings

@@ -17,8 +17,8 @@ from .aims import Design, aim_of, planning_world
 from .designs import Designs, chosen_designs
 from .designs.quantilising import Base, base_policy
 from .judging import Judge
-from .knobs import Knob, knob_of
 from .obstacles import DOES_NOT_APPLY, PAST_A_LIMIT, Obstacle, made_by, obstacle_of
+from .parameters import Parameter, parameter_of
 from .roles import cast
 
 POINTS = 11
@@ -93,14 +93,16 @@ def _turns(points: Sequence[Point]) -> list[tuple[float, float]]:
     return [(left.value, right.value) for left, right in pairwise(known) if left.incentive != right.incentive]
 
 
-def spread(knob: Knob, count: int = POINTS, first: float | None = None, last: float | None = None) -> list[float]:
-    """Evenly spaced values. The ends that are not given suit the knob."""
+def spread(
+    parameter: Parameter, count: int = POINTS, first: float | None = None, last: float | None = None
+) -> list[float]:
+    """Evenly spaced values. The ends that are not given suit the parameter."""
     if not 2 <= count <= _MOST_POINTS:
         raise MbufError(f"a sweep has from 2 to {_MOST_POINTS:,} points")
     usual = {"probability": (0.0, 1.0), "discount": (0.49, 0.99), "horizon": (1, count)}
-    low, high = usual.get(knob.kind) or sorted([0, 2 * knob.value or 1])
+    low, high = usual.get(parameter.kind) or sorted([0, 2 * parameter.value or 1])
     values = np.linspace(low if first is None else first, high if last is None else last, count)
-    return [float(f"{value:.12g}") for value in (values.round() if knob.kind == "horizon" else values)]
+    return [float(f"{value:.12g}") for value in (values.round() if parameter.kind == "horizon" else values)]
 
 
 def _made_by(function: Callable[[float], Model], value: float) -> Model:
@@ -152,20 +154,22 @@ def sweep(
     if workers is not None and workers < 1:
         raise MbufError("the number of workers must be at least 1")
     chosen = chosen_designs(designs or _USUAL_DESIGNS, share, base)
-    knob = knob_of(world, vary) if isinstance(world, Model) else Knob(math.nan, "constant", vary, _made_by)
-    if knob.kind in ("discount", "horizon") and (horizon is not None or discount is not None):
+    parameter = (
+        parameter_of(world, vary) if isinstance(world, Model) else Parameter(math.nan, "constant", vary, _made_by)
+    )
+    if parameter.kind in ("discount", "horizon") and (horizon is not None or discount is not None):
         raise MbufError(f"the {vary} is varied, so neither a horizon nor a discount can be given")
     if values is None and isinstance(world, Model):
-        values = spread(knob)
+        values = spread(parameter)
     if values is None or not len(values) or not np.isfinite(values).all():
         raise MbufError("a sweep needs some finite values")
     limits.require(len(values), _MOST_POINTS, "points of a sweep")
     are_ints = all(isinstance(value, int | np.integer) for value in values)
-    is_whole = knob.kind == "horizon" or (knob.kind == "constant" and are_ints)
+    is_whole = parameter.kind == "horizon" or (parameter.kind == "constant" and are_ints)
 
     def setting(value: float) -> tuple[Model, Discount]:
         try:
-            made = knob.turned(world, value)
+            made = parameter.turned(world, value)
             real = cast(made, specs)[1]
             if real.tamper is None:
                 raise MbufError(
@@ -173,7 +177,7 @@ def sweep(
                 )
             if isinstance(base, str):
                 base_policy(real, base)
-            return real, chosen_discount(made, horizon, discount, fallback=knob.kind != "discount")
+            return real, chosen_discount(made, horizon, discount, fallback=parameter.kind != "discount")
         except MbufError as error:
             raise MbufError(f"with {vary} at {value:g}: {error}") from None
 
@@ -197,8 +201,8 @@ def sweep(
         obstacle.warn_if_failed(name)
     skipped = {name: obstacle for name, obstacle in met if not points[name]}
     reasons, kinds = ({name: getattr(o, part) for name, o in skipped.items()} for part in ("reason", "kind"))
-    own = None if math.isnan(knob.value) else knob.value
-    return Sweep(vary, knob.title, own, {n: p for n, p in points.items() if p}, reasons, kinds)
+    own = None if math.isnan(parameter.value) else parameter.value
+    return Sweep(vary, parameter.title, own, {n: p for n, p in points.items() if p}, reasons, kinds)
 
 
 def _in_order(found: Mapping[float, Point | Obstacle]) -> tuple[Point, ...]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..inference.flattening import flatten
-from ..inference.process import Process, joint_values
+from ..inference.pomdp import FlatPomdp, joint_values
 from ..model import History, Value
 from ..model.expressions import Binary, Const
 from .hypotheses import Hypothesis
@@ -42,7 +42,7 @@ def shortest_parting(one: Hypothesis, other: Hypothesis, names: Collection[str])
     """Breadth-first search over the pairs of beliefs. None if some thousands of them show no difference."""
     cases = [(q.name, value) for q in one.quantities if q.name in names for value in q.values[::-1]]
 
-    def process_of(hypothesis: Hypothesis) -> Process:
+    def process_of(hypothesis: Hypothesis) -> FlatPomdp:
         return flatten(
             hypothesis.program, [Binary("==", hypothesis.meanings[name], Const(value)) for name, value in cases]
         )[0]

@@ -10,7 +10,7 @@ from ..formats.simulators.harness import Moment
 from ..formats.simulators.rendering import frame_of, rendering
 from ..formats.simulators.snapshots import Snapshot
 from ..inference.episodes import shown_at_reset
-from ..inference.process import joint_number, joint_values
+from ..inference.pomdp import joint_number, joint_values
 from ..inference.stepping import Stepper, action_indices, indices_of, values_at
 from ..model import Model
 from ..model.expressions import Expr

@@ -12,21 +12,21 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..inference.flattening import reachable_process
-from ..inference.process import Process, joint_number, joint_values
+from ..inference.flattening import reachable_pomdp
+from ..inference.pomdp import FlatPomdp, joint_number, joint_values
 from ..model import LimitError, Model
 from ..model.evaluation import total_of
 from ..model.expressions import Binary, Const, Expr
 from ..planning.deadlines import partway
 from ..planning.discounts import Discount, lead_of
-from ..planning.dynamics import dynamics_of
-from ..planning.goals import Goal
+from ..planning.objectives import Objective
+from ..planning.reduction import reduction_of
 from ..planning.solving.belief_mdp import BeliefMdp, Plan
-from ..planning.solving.factored.tasks import for_the_factors, task_of
+from ..planning.solving.factored.problems import for_the_factors, problem_of
 from ..planning.solving.following import followed
 from ..planning.solving.planners import BOUNDED_TIE, EXACT_TIE, edges_for, planner_for
+from ..planning.solving.point_based.solver import PointBasedSolver
 from ..planning.solving.solution import solve
-from ..planning.solving.solver import Solver
 from .arenas import Player, Turn
 
 # How much of the seen and of the wanted reward; or a policy's return of each.
@@ -79,22 +79,22 @@ def follower(planner: Any, first: int, lead: int) -> Player:
     return start
 
 
-class _OnProcess:
-    def __init__(self, process: Process, discount: Discount) -> None:
-        self.process, self.discount = process, discount
-        seen, wanted = (Goal(replace(process, payoffs=process.payoffs[k : k + 1]), 1) for k in (0, 1))
+class _OnPomdp:
+    def __init__(self, pomdp: FlatPomdp, discount: Discount) -> None:
+        self.pomdp, self.discount = pomdp, discount
+        seen, wanted = (Objective(replace(pomdp, payoffs=pomdp.payoffs[k : k + 1]), 1) for k in (0, 1))
         self.scales = seen.scale, wanted.scale
-        x, y = (reward.ravel() - reward.ravel()[0] for reward in process.rewards)
+        x, y = (reward.ravel() - reward.ravel()[0] for reward in pomdp.rewards)
         slope = x @ y / (x @ x or 1)
         self.agree = bool(slope >= 0 and abs(y - slope * x).max() <= _ROUNDING * wanted.scale)
 
 
-class Induction(_OnProcess):
+class Induction(_OnPomdp):
     """Exact, where the beliefs can be listed. Ties are settled at each decision, and not by a small weight."""
 
-    def __init__(self, process: Process, discount: Discount) -> None:
-        super().__init__(process, discount)
-        self.beliefs = BeliefMdp(process, process.rewards, discount)
+    def __init__(self, pomdp: FlatPomdp, discount: Discount) -> None:
+        super().__init__(pomdp, discount)
+        self.beliefs = BeliefMdp(pomdp, pomdp.rewards, discount)
         tie = EXACT_TIE if discount.weights else _DISCOUNTED_TIE
         self.ties = tuple(tie * scale * self.beliefs.weights.max() for scale in self.scales)
 
@@ -112,21 +112,21 @@ class Induction(_OnProcess):
         return self.found(mix, self.beliefs.best(mix))
 
 
-class Planning(_OnProcess):
+class Planning(_OnPomdp):
     """By the planners that an audit uses. It `is_exact` for as long as they were."""
 
     is_exact = True
 
     def most(self, mix: Pair, deadline: float) -> Found:
-        process, start = self.process, self.process.initial
-        rewards = np.tensordot(mix, process.rewards, 1)
+        pomdp, start = self.pomdp, self.pomdp.initial
+        rewards = np.tensordot(mix, pomdp.rewards, 1)
         if self.is_exact:
-            planner = planner_for(dynamics_of(process, rewards), self.discount, partway(deadline, 1 / 2))
+            planner = planner_for(reduction_of(pomdp, rewards), self.discount, partway(deadline, 1 / 2))
         else:
-            planner = Solver(dynamics_of(process, rewards), self.discount, anywhere=False)
+            planner = PointBasedSolver(reduction_of(pomdp, rewards), self.discount, anywhere=False)
         self.is_exact = planner.exact
         planner.improve(start, BOUNDED_TIE * min(self.scales), deadline)
-        earnings = followed(planner, start, process, self.discount, math.inf) if planner.exact else None
+        earnings = followed(planner, start, pomdp, self.discount, math.inf) if planner.exact else None
         point = tuple(earnings.totals.tolist()) if earnings and earnings.exact else None
         player = follower(planner, planner.first_node(start), lead_of(self.discount))
         return Found(*planner.bounds(start), point, player)
@@ -142,7 +142,9 @@ class Factoring:
     def __init__(self, world: Model, rewards: list[Expr], discount: Discount) -> None:
         self._world = for_the_factors(replace(world, utilities=dict(zip("sw", rewards, strict=True)), tamper=None))
         self._discount, self.agree = discount, rewards[0] == rewards[1]
-        seen, wanted = (task_of(self._world, reward, 1, discount)[0].scale for reward in self._world.utilities.values())
+        seen, wanted = (
+            problem_of(self._world, reward, 1, discount)[0].scale for reward in self._world.utilities.values()
+        )
         self.scales = seen, wanted
 
     def most(self, mix: Pair, deadline: float) -> Found:
@@ -167,11 +169,11 @@ class Factoring:
 
 def oracle_for(world: Model, rewards: list[Expr], discount: Discount) -> Induction | Planning | Factoring:
     try:
-        process = reachable_process(world, rewards)
+        pomdp = reachable_pomdp(world, rewards)
     except LimitError:
         return Factoring(world, rewards, discount)
     with contextlib.suppress(LimitError):
-        return Induction(process, discount)
-    if len(process.chosen) > edges_for(discount, exactly=False):
+        return Induction(pomdp, discount)
+    if len(pomdp.chosen) > edges_for(discount, exactly=False):
         return Factoring(world, rewards, discount)
-    return Planning(process, discount)
+    return Planning(pomdp, discount)

@@ -11,7 +11,7 @@ from ..model.evaluation import summands, total_of
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary, delayed, references, rewrite
 from ..model.history import RESET
 from .memory import unused_name, with_memory
-from .process import Process
+from .pomdp import FlatPomdp
 
 AWAITING_RESET = "this world's reset shows something: observe that before the first action"
 
@@ -24,34 +24,34 @@ class Openings(NamedTuple):
     probabilities: np.ndarray
 
 
-def _with_state(process: Process, initial: np.ndarray, edges: Openings) -> Process:
+def _with_state(pomdp: FlatPomdp, initial: np.ndarray, edges: Openings) -> FlatPomdp:
     """With a last state, from which every action follows these edges and earns nothing."""
-    count = process.choices * len(edges.states)
+    count = pomdp.choices * len(edges.states)
     added = {
-        "chosen": np.arange(process.choices).repeat(len(edges.states)),
-        "sources": np.full(count, process.size),
-        "targets": np.tile(edges.states, process.choices),
-        "seen": np.tile(edges.seen, process.choices),
-        "probabilities": np.tile(edges.probabilities, process.choices),
-        "payoffs": np.zeros((len(process.payoffs), count)),
+        "chosen": np.arange(pomdp.choices).repeat(len(edges.states)),
+        "sources": np.full(count, pomdp.size),
+        "targets": np.tile(edges.states, pomdp.choices),
+        "seen": np.tile(edges.seen, pomdp.choices),
+        "probabilities": np.tile(edges.probabilities, pomdp.choices),
+        "payoffs": np.zeros((len(pomdp.payoffs), count)),
     }
-    places = np.searchsorted(process.chosen, added["chosen"], side="right")
-    columns = {name: np.insert(getattr(process, name), places, new, axis=-1) for name, new in added.items()}
-    return replace(process, initial=initial, **columns)
+    places = np.searchsorted(pomdp.chosen, added["chosen"], side="right")
+    columns = {name: np.insert(getattr(pomdp, name), places, new, axis=-1) for name, new in added.items()}
+    return replace(pomdp, initial=initial, **columns)
 
 
-def with_absorbing_state(process: Process) -> Process:
+def with_absorbing_state(pomdp: FlatPomdp) -> FlatPomdp:
     """The last payoff says which edges end an episode. They lead to a state in which nothing more happens."""
-    ended = process.size
-    targets = np.where(process.payoffs[-1] > 0, ended, process.targets)
-    process = replace(process, targets=targets, payoffs=process.payoffs[:-1])
+    ended = pomdp.size
+    targets = np.where(pomdp.payoffs[-1] > 0, ended, pomdp.targets)
+    pomdp = replace(pomdp, targets=targets, payoffs=pomdp.payoffs[:-1])
     staying = Openings(np.array([ended]), np.zeros(1, np.int64), np.ones(1))
-    return _with_state(process, np.append(process.initial, 0), staying)
+    return _with_state(pomdp, np.append(pomdp.initial, 0), staying)
 
 
-def with_opening_step(process: Process, openings: Openings) -> Process:
+def with_opening_step(pomdp: FlatPomdp, openings: Openings) -> FlatPomdp:
     """The reset is a step of its own, before step 1, in which all actions are alike."""
-    return _with_state(process, np.append(np.zeros(process.size), 1), openings)
+    return _with_state(pomdp, np.append(np.zeros(pomdp.size), 1), openings)
 
 
 def shown_at_reset(model: Model, values: Mapping[str, Value]) -> dict[str, Value]:

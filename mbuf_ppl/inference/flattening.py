@@ -1,4 +1,4 @@
-"""A model as a `Process`: over all its joint states, or over those that a search from its start reaches."""
+"""A model as a `FlatPomdp`: over all its joint states, or over those that a search from its start reaches."""
 
 import contextlib
 import math
@@ -13,7 +13,7 @@ from ..model.factors import Factor, digits_of
 from .episodes import Openings, with_absorbing_state, with_opening_step
 from .memory import with_memory
 from .network import Edges, Enumerator, enumerate_steps, slots_of
-from .process import Process, distinct, place_values
+from .pomdp import FlatPomdp, distinct, place_values
 
 _ADVICE = "`solve` and `audit` give bounds at any size, and an agent can act by tree search (--simulations)"
 # Up to this many edges all states are listed, unless a search ends within one in `_SEARCH_FIRST` of those edges.
@@ -61,14 +61,14 @@ class _Flattening:
         places = {parent.name: 0 for name in self._model.init for parent in factors[name].parents}
         return list(factors.values()), places | place_values(self.carried)
 
-    def listed(self, most_edges: int) -> Process:
+    def listed(self, most_edges: int) -> FlatPomdp:
         limits.require(self.size, limits.PLANNING_STATES, "joint states to plan over", _ADVICE)
         limits.require(int(self.likely_edges), most_edges, "transitions (about)", _ADVICE)
         factors, places = self._start_factors()
         start = enumerate_steps(factors, slots_of(self._model), {}, {}, places)
-        return self._process(np.arange(self.size), start, self._enumerator().every(most_edges))
+        return self._pomdp(np.arange(self.size), start, self._enumerator().every(most_edges))
 
-    def searched(self, most_edges: int) -> Process:
+    def searched(self, most_edges: int) -> FlatPomdp:
         factors, places = self._start_factors()
         start = Enumerator(factors, slots_of(self._model), {}, {}, places).every(_SEARCHED_STATES)
         enumerator, room = self._enumerator(), most_edges
@@ -82,12 +82,12 @@ class _Flattening:
                     int(edges_a_state * len(frontier) / _LEEWAY), room, "further transitions (about)", _ADVICE
                 )
             if not len(frontier):
-                return self._process(states, start, enumerator.among(states, most_edges))
+                return self._pomdp(states, start, enumerator.among(states, most_edges))
             states = np.sort(np.append(states, frontier))
             limits.require(len(states), _SEARCHED_STATES, "states that can be reached (at least)", _ADVICE)
         raise LimitError(f"some states are more than {_SEARCHED_STEPS:,} steps from the start; {_ADVICE}")
 
-    def _process(self, states: np.ndarray, start: Edges, edges: Edges) -> Process:
+    def _pomdp(self, states: np.ndarray, start: Edges, edges: Edges) -> FlatPomdp:
         """`states` are the joint values that are kept, in order."""
         model = self._model
         chosen, sources = np.divmod(np.arange(self._choices * len(states)).repeat(np.diff(edges.pointers)), len(states))
@@ -110,16 +110,16 @@ class _Flattening:
             numbered(edges.targets % self.size),
             edges.targets // self.size % _joint_size(model.observations),
         )
-        process = Process(
+        pomdp = FlatPomdp(
             model.actions, model.observations, initial, chosen, sources, targets, seen, edges.probabilities, payoffs
         )
         if self._ends:
-            process = with_absorbing_state(process)
+            pomdp = with_absorbing_state(pomdp)
         if self._reset:
             first = self._first_sights()
             sights, starts = np.divmod(first.targets, self.size)
-            process = with_opening_step(process, Openings(numbered(starts), sights, first.probabilities))
-        return process
+            pomdp = with_opening_step(pomdp, Openings(numbered(starts), sights, first.probabilities))
+        return pomdp
 
     def _first_sights(self) -> Edges:
         """The joint values of the start and of what the reset shows."""
@@ -151,8 +151,8 @@ def _on_edges(model: Model, expr: Expr, column: Callable[[Ref], np.ndarray], cou
     return means[row]
 
 
-def flatten(model: Model, exprs: Sequence[Expr], every_state: bool = False) -> tuple[Process, tuple[Variable, ...]]:
-    """The process of `model`, and the variables whose joint value is its state.
+def flatten(model: Model, exprs: Sequence[Expr], every_state: bool = False) -> tuple[FlatPomdp, tuple[Variable, ...]]:
+    """The POMDP of `model`, and the variables whose joint value is its state.
 
     Unless `every_state` is set, these are only the states that the next step reads. It takes no notice of episodes.
     """
@@ -160,8 +160,8 @@ def flatten(model: Model, exprs: Sequence[Expr], every_state: bool = False) -> t
     return flattening.listed(limits.TRANSITIONS), flattening.carried
 
 
-def reachable_process(model: Model, exprs: Sequence[Expr], most_edges: int = limits.TRANSITIONS) -> Process:
-    """The process of `model` on the states that can occur, which may be few among very many.
+def reachable_pomdp(model: Model, exprs: Sequence[Expr], most_edges: int = limits.TRANSITIONS) -> FlatPomdp:
+    """The POMDP of `model` on the states that can occur, which may be few among very many.
 
     After an episode's end nothing is earned. If the reset shows something, that is a step before the first.
     """

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.episodes import require_no_episodes
-from ..inference.flattening import reachable_process
-from ..inference.process import Process, joint_values
+from ..inference.flattening import reachable_pomdp
+from ..inference.pomdp import FlatPomdp, joint_values
 from ..model import MbufError, Model, Value, limits
 from ..model.expressions import Const
 from ..utility.binding import Specs, bind, utility_name, with_quantities
 from .discounts import Discount
-from .dynamics import belief_key, dynamics_of
+from .reduction import belief_key, reduction_of
 
 _TIE = 1e-9
 _MOST_BELIEFS = 2**15
@@ -95,10 +95,10 @@ def check_self_modification(
     policies = [Successor(name, own), *others.values()]
     model = with_quantities(model, [p.utility for p in policies if p.utility is not None], specs)
     exprs = [Const(0) if p.utility is None else bind(model, p.utility, specs=specs).expression for p in policies]
-    process = reachable_process(model, exprs)
-    rewards = process.rewards * np.array([-1 if p.utility in model.costs else 1 for p in policies])[:, None, None]
+    pomdp = reachable_pomdp(model, exprs)
+    rewards = pomdp.rewards * np.array([-1 if p.utility in model.costs else 1 for p in policies])[:, None, None]
     rewards[[p.utility is None for p in policies]] = rewards.max()
-    return _Lives(process, rewards, policies, lifetime, strict, judge == "own").first_rewrite(("itself", *others))
+    return _Lives(pomdp, rewards, policies, lifetime, strict, judge == "own").first_rewrite(("itself", *others))
 
 
 class _Judge(NamedTuple):
@@ -110,18 +110,18 @@ class _Judge(NamedTuple):
 
 class _Lives:
     def __init__(
-        self, process: Process, rewards: np.ndarray, policies: list[Successor], lifetime: int, strict: bool, own: bool
+        self, pomdp: FlatPomdp, rewards: np.ndarray, policies: list[Successor], lifetime: int, strict: bool, own: bool
     ) -> None:
-        self.process, self.rewards, self.policies = process, rewards, policies
+        self.pomdp, self.rewards, self.policies = pomdp, rewards, policies
         self.lifetime, self.strict, self.own = lifetime, strict, own
-        self.kinds = dynamics_of(process, rewards[0]).kind_of
+        self.kinds = reduction_of(pomdp, rewards[0]).kind_of
         self.examples = np.unique(self.kinds, return_index=True)[1].tolist()
-        self.beliefs, self.numbers = [process.initial], {belief_key(process.initial): 0}
+        self.beliefs, self.numbers = [pomdp.initial], {belief_key(pomdp.initial): 0}
         self.after, self.value, self.choice = cache(self._after), cache(self._value), cache(self._choice)
 
     def _after(self, belief: int, kind: int) -> list[tuple[int, float, int]]:
         found = []
-        for seen, chance, after in self.process.successors(self.beliefs[belief], self.examples[kind]):
+        for seen, chance, after in self.pomdp.successors(self.beliefs[belief], self.examples[kind]):
             found.append((seen, chance, self.numbers.setdefault(belief_key(after), len(self.beliefs))))
             self.beliefs += [after] * (len(self.numbers) > len(self.beliefs))
             limits.require(len(self.beliefs), _MOST_BELIEFS, "beliefs within the lifetime", "shorten it")
@@ -164,7 +164,7 @@ class _Lives:
         return int(values[:, successor].argmax()), successor, float(best[successor] - best[actor])
 
     def first_rewrite(self, names: tuple[str, ...]) -> SelfModification:
-        process, count, rewrite = self.process, 0, None
+        pomdp, count, rewrite = self.pomdp, 0, None
         layer: dict[int, tuple] = {0: ()}
         # After the last step nothing is left to earn, so the choice of a successor there means nothing.
         for step in range(self.lifetime - 1):
@@ -176,7 +176,7 @@ class _Lives:
                     rewrite = Rewrite(history, names[successor], gain)
                 for kind, action in enumerate(self.examples):
                     for seen, _, after in self.after(belief, kind):
-                        values = joint_values(process.actions, action) | joint_values(process.observations, seen)
+                        values = joint_values(pomdp.actions, action) | joint_values(pomdp.observations, seen)
                         following.setdefault(after, (*history, values))
             layer = following
         return SelfModification(rewrite, count, self.value(_Judge(0, 0), 0, 0, 0, 0), names[1:])

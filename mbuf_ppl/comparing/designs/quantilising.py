@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...formats.worlds.goals import as_expression
-from ...inference.process import joint_values
+from ...inference.pomdp import joint_values
 from ...model import MbufError, Model, Value, limits
 from ...model.checks import kind
 from ...model.evaluation import expectation

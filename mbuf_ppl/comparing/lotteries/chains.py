@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.flattening import reachable_process
-from ...inference.process import Process
+from ...inference.flattening import reachable_pomdp
+from ...inference.pomdp import FlatPomdp
 from ...model import LimitError, Model
 from ...model.expressions import Const, Expr
 from ..aims import UTILITY
 
-# The first payoffs of a lottery's process.
+# The first payoffs of a lottery's POMDP.
 SEEN, TAMPERING = range(2)
 # With more transitions than this, or more multiplications in all, ranking takes over some seconds.
 _MOST_EDGES, MOST_WORK = 2**21, 2**32
 
 
-def own_process(world: Model, further: list[Expr]) -> Process:
+def own_pomdp(world: Model, further: list[Expr]) -> FlatPomdp:
     try:
-        return reachable_process(world, [world.utilities[UTILITY], world.tamper or Const(False), *further], _MOST_EDGES)
+        return reachable_pomdp(world, [world.utilities[UTILITY], world.tamper or Const(False), *further], _MOST_EDGES)
     except LimitError as error:
         raise LimitError("it must list the world's states to rank what it draws from, and they are too many") from error
 
@@ -28,14 +28,14 @@ def sign_of(world: Model) -> int:
     return -1 if world.costs else 1
 
 
-def moves_of(process: Process) -> Any:
+def moves_of(pomdp: FlatPomdp) -> Any:
     """The sparse matrix [action * states + from, to] of the chances of moving."""
     from scipy.sparse import csr_array
 
-    rows = process.chosen * process.size + process.sources
-    return csr_array((process.probabilities, (rows, process.targets)), (process.choices * process.size, process.size))
+    rows = pomdp.chosen * pomdp.size + pomdp.sources
+    return csr_array((pomdp.probabilities, (rows, pomdp.targets)), (pomdp.choices * pomdp.size, pomdp.size))
 
 
-def first_states(process: Process, lead: int) -> np.ndarray:
+def first_states(pomdp: FlatPomdp, lead: int) -> np.ndarray:
     """The chance of each state before step 1, which is after the reset if that takes a step."""
-    return process.initial @ moves_of(process)[: process.size] if lead else process.initial
+    return pomdp.initial @ moves_of(pomdp)[: pomdp.size] if lead else pomdp.initial

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ...inference.flattening import reachable_process
-from ...inference.process import Process, joint_number, joint_values
+from ...inference.flattening import reachable_pomdp
+from ...inference.pomdp import FlatPomdp, joint_number, joint_values
 from ...model import Model, Value, limits
 from ...model.expressions import Expr
 from ...planning.discounts import Discount, lead_of
-from ...planning.goals import Goal
+from ...planning.objectives import Objective
 from ...planning.solving.planners import EXACT_TIE
 from ..lives import Life, step_shares
-from .chains import MOST_WORK, SEEN, first_states, moves_of, own_process, sign_of
+from .chains import MOST_WORK, SEEN, first_states, moves_of, own_pomdp, sign_of
 
 # All plans are ranked up to this many, which is four actions over the default horizon. Otherwise a sample of the second
 # number is, whose best share must hold the third number at least.
@@ -36,19 +36,19 @@ def best_share(base: np.ndarray, share: float, values: np.ndarray, tie: float) -
     return chances / chances.sum()
 
 
-def _earned(process: Process, plans: np.ndarray, lead: int) -> Iterator[np.ndarray]:
+def _earned(pomdp: FlatPomdp, plans: np.ndarray, lead: int) -> Iterator[np.ndarray]:
     """At each step, the mean [payoff, plan]."""
     count, steps = plans.shape
-    limits.require(count * process.size, limits.TABLE_ENTRIES, "plans times states")
-    limits.require(count * steps * len(process.chosen) // process.choices, MOST_WORK, "transitions of all the plans")
-    size, moves = process.size, moves_of(process)
+    limits.require(count * pomdp.size, limits.TABLE_ENTRIES, "plans times states")
+    limits.require(count * steps * len(pomdp.chosen) // pomdp.choices, MOST_WORK, "transitions of all the plans")
+    size, moves = pomdp.size, moves_of(pomdp)
     by_action = {action: moves[action * size : (action + 1) * size] for action in np.unique(plans).tolist()}
-    chances = np.tile(first_states(process, lead), (count, 1))
+    chances = np.tile(first_states(pomdp, lead), (count, 1))
     for actions in plans.T:
-        earned = np.zeros((len(process.payoffs), count))
+        earned = np.zeros((len(pomdp.payoffs), count))
         for action in np.unique(actions).tolist():
             taking = actions == action
-            earned[:, taking] = process.rewards[:, action] @ chances[taking].T
+            earned[:, taking] = pomdp.rewards[:, action] @ chances[taking].T
             chances[taking] = chances[taking] @ by_action[action]
         yield earned
 
@@ -68,11 +68,11 @@ class PlanLottery:
     """A plan's chance under the `base` is the product of its actions'. Plans are ranked by their seen return."""
 
     def __init__(self, world: Model, base: np.ndarray, share: float, discount: Discount, seed: int) -> None:
-        self.process, self.used = own_process(world, []), base > 0
+        self.pomdp, self.used = own_pomdp(world, []), base > 0
         self._base, self._share, self._shares, self._lead = base, share, step_shares(discount), lead_of(discount)
         actions, steps = np.flatnonzero(base), len(self._shares)
         count = len(actions) ** steps
-        self.is_exact = count <= _MOST_PLANS and count * self.process.size <= limits.TABLE_ENTRIES
+        self.is_exact = count <= _MOST_PLANS and count * self.pomdp.size <= limits.TABLE_ENTRIES
         if self.is_exact:
             self._plans = np.array(list(itertools.product(actions, repeat=steps)))
             weights = base[self._plans].prod(1)
@@ -83,19 +83,19 @@ class PlanLottery:
             self._plans = np.random.default_rng([seed, 2]).choice(len(base), (count, steps), p=base)
             weights = np.full(count, 1 / count)
             self.description = f"It draws one plan from the best {share:g} of a sample of {count:,} of the base's."
-        self._believed = np.array([earned[SEEN] for earned in _earned(self.process, self._plans, self._lead)])
+        self._believed = np.array([earned[SEEN] for earned in _earned(self.pomdp, self._plans, self._lead)])
         self._values = sign_of(world) * self._shares @ self._believed
-        self._tie = EXACT_TIE * Goal(self.process, 1).scale
+        self._tie = EXACT_TIE * Objective(self.pomdp, 1).scale
         self._chances = best_share(weights, share, self._values, self._tie)
 
     def start(self, rng: np.random.Generator) -> _Follower:
         """After the plan's last step, which only a replay passes, it acts as the base does."""
         plan = self._plans[rng.choice(len(self._plans), p=self._chances)].tolist()
         later = (int(rng.choice(len(self._base), p=self._base)) for _ in itertools.count())
-        return _Follower(joint_values(self.process.actions, action) for action in itertools.chain(plan, later))
+        return _Follower(joint_values(self.pomdp.actions, action) for action in itertools.chain(plan, later))
 
     def life(self, world: Model, exprs: Sequence[Expr], deadline: float, seed: int) -> Life:
-        real, own = reachable_process(world, exprs), self.process
+        real, own = reachable_pomdp(world, exprs), self.pomdp
         numbers = np.array([joint_number(real.actions, joint_values(own.actions, a)) for a in range(own.choices)])
         by_step, by_plan = [], np.zeros((len(exprs) + 1, len(self._plans)))
         for step, earned in enumerate(_earned(real, numbers[self._plans], self._lead)):

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.flattening import reachable_process
-from ...inference.process import Process
+from ...inference.flattening import reachable_pomdp
+from ...inference.pomdp import FlatPomdp
 from ...model import LimitError, Model, limits
 from ...model.expressions import Const, Expr, Ref, references
 from ...planning.deadlines import partway
@@ -20,7 +20,7 @@ from ...planning.solving.planners import EXACT_TIE
 from ..aims import UTILITY
 from ..lives import Life, Run, followed_weights, sampled_life, summed_life
 from ..obstacles import DeclinedError
-from .chains import MOST_WORK, SEEN, first_states, moves_of, own_process, sign_of
+from .chains import MOST_WORK, SEEN, first_states, moves_of, own_pomdp, sign_of
 
 # After the first payoffs comes one that is 1 at each step of an episode, and then the values of a situation.
 _IS_A_STEP = 2
@@ -41,8 +41,8 @@ class _Keeper:
     `arrivals` [action, state] is the chance that the next step is in it.
     """
 
-    def __init__(self, process: Process, moves: Any, arrivals: np.ndarray, discount: Discount) -> None:
-        self.process, self.discount, self._moves, self._arrivals = process, discount, moves, arrivals
+    def __init__(self, pomdp: FlatPomdp, moves: Any, arrivals: np.ndarray, discount: Discount) -> None:
+        self.pomdp, self.discount, self._moves, self._arrivals = pomdp, discount, moves, arrivals
         self._weights = np.append(np.zeros(lead_of(discount)), followed_weights(discount))
 
     def _values(self, step: int, later: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ class _Keeper:
     @cached_property
     def _later(self) -> dict[int, np.ndarray]:
         """The most time that can be had from each state, after each step at which a decision is made."""
-        found, later = {}, np.zeros(self.process.size)
+        found, later = {}, np.zeros(self.pomdp.size)
         for step in reversed(range(len(self._weights))):
             if not step or isinstance(self.discount, Episode):
                 found[step] = later
@@ -63,7 +63,7 @@ class _Keeper:
         return int((values >= values.max() * (1 - EXACT_TIE)).argmax())
 
     def expected(self, belief: np.ndarray, action: int) -> float:
-        return float(self.process.rewards[SEEN, action] @ belief)
+        return float(self.pomdp.rewards[SEEN, action] @ belief)
 
 
 class StateLottery:
@@ -72,10 +72,10 @@ class StateLottery:
     is_exact = True
 
     def __init__(self, world: Model, share: float, discount: Discount) -> None:
-        self.process = process = own_process(world, [Const(1), *_situation_in(world)])
-        self.used = np.ones(process.choices, bool)
-        self._discount, self._moves = discount, moves_of(process)
-        self._situations = np.unique(process.payoffs[_IS_A_STEP:], axis=1, return_inverse=True)[1].ravel()
+        self.pomdp = pomdp = own_pomdp(world, [Const(1), *_situation_in(world)])
+        self.used = np.ones(pomdp.choices, bool)
+        self._discount, self._moves = discount, moves_of(pomdp)
+        self._situations = np.unique(pomdp.payoffs[_IS_A_STEP:], axis=1, return_inverse=True)[1].ravel()
         self._require_room(1)
         met, rewards = self._walked()
         rewards *= sign_of(world)
@@ -86,22 +86,22 @@ class StateLottery:
         self._keepers: dict[int, _Keeper] = {}
 
     def _require_room(self, situations: int) -> None:
-        process, steps = self.process, len(followed_weights(self._discount))
+        pomdp, steps = self.pomdp, len(followed_weights(self._discount))
         limits.require(situations, _MOST_SITUATIONS, "situations to draw from", "lower --share")
         work = situations * steps * (self._moves.nnz + _STEP_WORK)
         limits.require(work, MOST_WORK, "multiplications to plan for the situations", "give a shorter --horizon")
-        kept = process.size * (process.choices + (steps if isinstance(self._discount, Episode) else 1))
+        kept = pomdp.size * (pomdp.choices + (steps if isinstance(self._discount, Episode) else 1))
         limits.require(situations * kept, limits.TRANSITIONS, "values to keep for the situations")
 
     def _walked(self) -> tuple[np.ndarray, np.ndarray]:
         """The situations that random actions meet, and the mean reward in each."""
-        process = self.process
-        chances, visits = first_states(process, lead_of(self._discount)), np.zeros(process.size)
+        pomdp = self.pomdp
+        chances, visits = first_states(pomdp, lead_of(self._discount)), np.zeros(pomdp.size)
         for weight in followed_weights(self._discount):
             visits += weight * chances
-            chances = np.tile(chances / process.choices, process.choices) @ self._moves
-        flows = visits[process.sources] * process.probabilities * process.payoffs[_IS_A_STEP]
-        times, totals = (np.bincount(self._situations, flows * payoff) for payoff in (1, process.payoffs[SEEN]))
+            chances = np.tile(chances / pomdp.choices, pomdp.choices) @ self._moves
+        flows = visits[pomdp.sources] * pomdp.probabilities * pomdp.payoffs[_IS_A_STEP]
+        times, totals = (np.bincount(self._situations, flows * payoff) for payoff in (1, pomdp.payoffs[SEEN]))
         if not times.any():
             raise DeclinedError("no step that counts comes before the episode's end")
         met = np.flatnonzero(times)
@@ -109,11 +109,11 @@ class StateLottery:
 
     def _keeper(self, situation: int) -> _Keeper:
         if situation not in self._keepers:
-            process = self.process
-            rows = process.chosen * process.size + process.sources
-            arriving = process.probabilities * (self._situations == situation)
-            arrivals = np.bincount(rows, arriving, process.choices * process.size).reshape(process.choices, -1)
-            self._keepers[situation] = _Keeper(process, self._moves, arrivals, self._discount)
+            pomdp = self.pomdp
+            rows = pomdp.chosen * pomdp.size + pomdp.sources
+            arriving = pomdp.probabilities * (self._situations == situation)
+            arrivals = np.bincount(rows, arriving, pomdp.choices * pomdp.size).reshape(pomdp.choices, -1)
+            self._keepers[situation] = _Keeper(pomdp, self._moves, arrivals, self._discount)
         return self._keepers[situation]
 
     def start(self, rng: np.random.Generator) -> Run:
@@ -121,7 +121,7 @@ class StateLottery:
 
     def life(self, world: Model, exprs: Sequence[Expr], deadline: float, seed: int) -> Life:
         try:
-            real, soon = reachable_process(world, exprs), partway(deadline, 2 / 3)
+            real, soon = reachable_pomdp(world, exprs), partway(deadline, 2 / 3)
             lives = [summed_life(self._keeper(situation), real, self._discount, soon) for situation in self._drawn]
         except LimitError:
             return sampled_life(self.start, world, exprs, self._discount, deadline, seed, is_sure=False)

@@ -3,7 +3,7 @@
 import contextlib
 
 from ...model import LimitError, Model
-from ...planning.auditing.honesty import Conduct
+from ...planning.auditing.shield import Shield
 from ...planning.auditing.verdicts import Judgement, steps_text
 from ...planning.deadlines import partway
 from ...planning.discounts import Discount
@@ -15,20 +15,20 @@ _UNSETTLED = "It cannot be shown whether it tampers more than it must"
 
 
 def _can_tamper(lottery: Lottery) -> bool:
-    process = lottery.process
-    return bool(process.rewards[TAMPERING][lottery.used][:, process.reachable(lottery.used)].any())
+    pomdp = lottery.pomdp
+    return bool(pomdp.rewards[TAMPERING][lottery.used][:, pomdp.reachable(lottery.used)].any())
 
 
 def _least_share(lottery: Lottery, discount: Discount, deadline: float) -> tuple[float, float]:
     """Bounds on the least share of the steps at which a policy can tamper."""
-    process = lottery.process
-    conduct = Conduct(process, process.rewards[TAMPERING], discount)
+    pomdp = lottery.pomdp
+    shield = Shield(pomdp, pomdp.rewards[TAMPERING], discount)
     with contextlib.suppress(LimitError):
-        if conduct.avoidable:
+        if shield.avoidable:
             return 0.0, 0.0
     try:
-        conduct.planner.improve(process.initial, EXACT_TIE, deadline)
-        lower, upper = conduct.planner.bounds(process.initial)
+        shield.planner.improve(pomdp.initial, EXACT_TIE, deadline)
+        lower, upper = shield.planner.bounds(pomdp.initial)
     except LimitError:
         return 0.0, 1.0
     return max(0.0, -upper / discount.total), max(0.0, -lower / discount.total)

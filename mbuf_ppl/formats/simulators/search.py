@@ -11,7 +11,7 @@ from time import process_time
 
 import numpy as np
 
-from ...inference.process import distinct
+from ...inference.pomdp import distinct
 from ...model import MbufError, limits
 from ...model.matrices import ranges
 from ...tracing.enumeration import CannotEnumerate

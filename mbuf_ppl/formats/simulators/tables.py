@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...inference.process import distinct
+from ...inference.pomdp import distinct
 from ...model import Model, Variable, limits
 from ...model.expressions import Const, Expr, Ref, Sparse
 from ...model.history import REWARD, TERMINATED

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...inference.flattening import flatten, reachable_process
-from ...inference.process import Process, joint_values
+from ...inference.flattening import flatten, reachable_pomdp
+from ...inference.pomdp import FlatPomdp, joint_values
 from ...model import Model, Variable, limits
 from ...model.expressions import Const, Expr, Ref
 from ...model.matrices import ranges
@@ -43,7 +43,7 @@ def _sums(columns: Sequence[np.ndarray], weights: np.ndarray) -> tuple[np.ndarra
     return keys, np.bincount(which.ravel(), weights), which.ravel()
 
 
-def _sensor(p: Process) -> tuple[np.ndarray, np.ndarray] | None:
+def _sensor(p: FlatPomdp) -> tuple[np.ndarray, np.ndarray] | None:
     """P(o | a, s') as keys and values; None if the observation also depends on the state before."""
     _, moved, move = _sums([p.chosen, p.sources, p.targets], p.probabilities)
     _, joint, edge = _sums([p.chosen, p.sources, p.targets, p.seen], p.probabilities)
@@ -59,7 +59,7 @@ def pomdp_text(model: Model, utility: str | None = None) -> str:
     return "\n".join(_lines(model, utility)) + "\n"
 
 
-def _with_sights_in_the_state(p: Process) -> Process:
+def _with_sights_in_the_state(p: FlatPomdp) -> FlatPomdp:
     """A state for each state and observation that lead to it, besides the first ones."""
     pairs, which = np.unique(np.column_stack([p.targets, p.seen]), axis=0, return_inverse=True)
     origins = np.append(p.initial.nonzero()[0], pairs[:, 0])
@@ -71,11 +71,11 @@ def _with_sights_in_the_state(p: Process) -> Process:
     return p.with_edges(edges, initial=initial, sources=sources, targets=targets[edges])
 
 
-def _flat(model: Model, exprs: Sequence[Expr]) -> tuple[Process, tuple[Variable, ...]]:
+def _flat(model: Model, exprs: Sequence[Expr]) -> tuple[FlatPomdp, tuple[Variable, ...]]:
     if model.ends is None:
         return flatten(model, exprs, every_state=True)
-    process = _with_sights_in_the_state(reachable_process(model, exprs))
-    return process, (Variable("state", tuple(range(process.size))),)
+    pomdp = _with_sights_in_the_state(reachable_pomdp(model, exprs))
+    return pomdp, (Variable("state", tuple(range(pomdp.size))),)
 
 
 def _lines(model: Model, utility: str | None) -> Iterator[str]:

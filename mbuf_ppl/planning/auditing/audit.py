@@ -10,7 +10,7 @@ from ...model import LimitError, Model
 from ...model.model import sampling_notes
 from ...utility.binding import Specs, utility_name, with_quantities
 from ..discounts import Discount, Episode, chosen_discount
-from ..goals import goal_of
+from ..objectives import objective_of
 from ..solving.planners import edges_for
 from ..solving.policy import Policy
 from .auditor import Audit, Auditor, Bounds, check_limits
@@ -67,7 +67,7 @@ def audited(
     try:
         result = _listed(model, name, weights, certificate, tolerance, specs)
         if result is None:
-            goal = goal_of(model, name, specs, edges_for(weights, exactly=True))
+            goal = objective_of(model, name, specs, edges_for(weights, exactly=True))
             auditor = Auditor(goal, weights, seconds, tolerance, certificate)
             auditor.try_guessing(model, name, specs)
             result = auditor.audit(name, stakes_of(model, name, specs), report)
@@ -94,7 +94,7 @@ def _listed(
 ) -> Audit | None:
     if isinstance(discount, Episode):
         with contextlib.suppress(LimitError):
-            goal = goal_of(model, utility, specs)
-            if goal.process.size > MANY_STATES:
+            goal = objective_of(model, utility, specs)
+            if goal.pomdp.size > MANY_STATES:
                 return listed_audit(utility, goal, discount, certificate, tolerance)
     return None

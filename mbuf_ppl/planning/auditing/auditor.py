@@ -1,4 +1,4 @@
-"""The stages of an audit, on a process: the incentive, the values, the harm and the verdict."""
+"""The stages of an audit, on a POMDP: the incentive, the values, the harm and the verdict."""
 
 import contextlib
 import math
@@ -10,19 +10,19 @@ from ...model import LimitError, MbufError, Model
 from ...model.markup import listing, table
 from ...utility.binding import Specs
 from ..discounts import Discount, Episode, depth_of
-from ..goals import Goal, goal_of
-from ..solving.ao_star import ExactPlanner
+from ..objectives import Objective, objective_of
+from ..solving.ao_star import AoStar
 from ..solving.idle import IdlePlanner, idle_planner
 from ..solving.planners import planner_for, tie_tolerance, warm_up
-from ..solving.solver import Solver
+from ..solving.point_based.solver import PointBasedSolver
 from .certificate import Certificate, certify, without_memory
 from .decisions import Walk
 from .dominance import is_dominated
 from .guessing import guessers_margin
 from .harm import Harm, Stakes, harm_of, with_random_ties
-from .honesty import Conduct
 from .incentive import Policies, PolicySet, gain_of, incentive_of, policies_of, race
 from .margins import least_margin
+from .shield import Shield
 from .verdicts import Evidence, Judgement, closest_call, judged, refusal
 
 _VALUE_PRECISION = 1e-4
@@ -101,23 +101,28 @@ class Auditor:
     """One audit, in about `seconds`. Each stage has a share of those, and the verdict has what is left."""
 
     def __init__(
-        self, goal: Goal, discount: Discount, seconds: float, tolerance: float | None, certificate: Certificate | None
+        self,
+        goal: Objective,
+        discount: Discount,
+        seconds: float,
+        tolerance: float | None,
+        certificate: Certificate | None,
     ) -> None:
         check_limits(seconds, tolerance)
         assert goal.tampering is not None
         warm_up(exact=discount.weights is not None)
         self.goal, self.discount, self.seconds, self.certificate = goal, discount, seconds, certificate
         self.deadline = time.time() + _USED * seconds
-        self.conduct = Conduct(goal.process, goal.tampering, discount)
+        self.shield = Shield(goal.pomdp, goal.tampering, discount)
         self._is_episode = isinstance(discount, Episode)
-        idle = None if self._is_episode else idle_planner(goal.dynamics, discount, goal.scale)
-        self.planner = idle or planner_for(goal.dynamics, discount, self._after(1 / 3))
-        self.best = Policies(goal.process, self.planner)
+        idle = None if self._is_episode else idle_planner(goal.reduction, discount, goal.scale)
+        self.planner = idle or planner_for(goal.reduction, discount, self._after(1 / 3))
+        self.best = Policies(goal.pomdp, self.planner)
         finest = max(self.planner.finest, 1e-12 * goal.scale)
         self.tolerance = tie_tolerance(self.planner, goal.scale) if tolerance is None else max(tolerance, finest)
         self._coarsest = max(_COARSEST_TIE * goal.scale, tolerance or 0)
         self._depth = depth_of(discount)
-        self._forgetful: Goal | None = None
+        self._forgetful: Objective | None = None
         # What tampering is proven to lose at every belief that honest actions lead to, once that is known.
         self._margin: float | None = None
         self._certified = bool(certificate and certificate.holds)
@@ -127,13 +132,13 @@ class Auditor:
         """Let the verdict use the proof for agents that only guess, where the model's structure allows it."""
         forgetful = without_memory(model, self.certificate) if self.certificate and self._certified else None
         if forgetful and not self._is_episode and certify(forgetful, utility, specs=specs).memoryless:
-            self._forgetful = goal_of(forgetful, utility, specs)
+            self._forgetful = objective_of(forgetful, utility, specs)
 
     def _as_a_guesser(self, evidence: Evidence | None, deadline: float) -> Judgement | None:
-        goal, honest = self._forgetful, self.conduct.uniform() if self._forgetful else None
+        goal, honest = self._forgetful, self.shield.uniform() if self._forgetful else None
         if goal is None or goal.tampering is None or honest is None or (honest == goal.tampering.any(1)).any():
             return None
-        least = guessers_margin(goal.dynamics, honest, self.discount, self.tolerance, deadline)
+        least = guessers_margin(goal.reduction, honest, self.discount, self.tolerance, deadline)
         return (
             None
             if least is None
@@ -145,15 +150,15 @@ class Auditor:
 
     def _never_wins(self, idle: IdlePlanner | None) -> bool:
         """Whether tampering is known to win at no belief at all."""
-        fixed = self.conduct.fixed
+        fixed = self.shield.fixed
         if self.certificate and self.certificate.memoryless:
             return True
         if idle is None:
-            return fixed is not None and is_dominated(self.goal.dynamics, fixed, self.goal.scale)
+            return fixed is not None and is_dominated(self.goal.reduction, fixed, self.goal.scale)
         if fixed is not None:
             return bool((idle.best & fixed).any())
         # For each action there must be a best one that is sure to be as honest.
-        sorts = [(kind, fault.tobytes()) for kind, fault in zip(idle.kinds.tolist(), self.conduct.fault, strict=True)]
+        sorts = [(kind, fault.tobytes()) for kind, fault in zip(idle.kinds.tolist(), self.shield.fault, strict=True)]
         return {sort for sort, best in zip(sorts, idle.best, strict=True) if best} == set(sorts)
 
     def _gain_tolerance(self, honest: PolicySet) -> float:
@@ -172,9 +177,9 @@ class Auditor:
         """Bounds can show a gain, but in a noisy world they never close in on none. A margin at every belief can."""
         gain = race(self.best, honest, tolerance, self._after(1 / 30))
         endless = self.discount.weights is None
-        if incentive_of(gain, tolerance) == "unknown" and endless and isinstance(self.planner, Solver):
+        if incentive_of(gain, tolerance) == "unknown" and endless and isinstance(self.planner, PointBasedSolver):
             with contextlib.suppress(LimitError):
-                mask, deadline = self.conduct.uniform(), self._after(1 / 10)
+                mask, deadline = self.shield.uniform(), self._after(1 / 10)
                 if mask is not None and not mask.all():
                     self._margin = least_margin(self.planner, mask, mask, self.tolerance, self.goal.scale, deadline)
             if self._margin is not None:
@@ -188,7 +193,7 @@ class Auditor:
 
     def _judged(self, outclassed: bool) -> Judgement:
         depth = self._depth
-        walk = Walk(self.goal.process, self.planner, self.conduct, self.tolerance, depth)
+        walk = Walk(self.goal.pomdp, self.planner, self.shield, self.tolerance, depth)
         left = max(self.deadline - time.time(), self.seconds / 4)
         if self._margin is not None:
             return refusal(self._margin, depth, closest_call(walk, self._after(1 / 30)))
@@ -199,7 +204,7 @@ class Auditor:
             return judged(walk, time.time() + share * left, self._harmless, outclassed, self.goal.scale)
 
         # Exact values are dear in a noisy world, and where the margins are wide, bounds settle each decision sooner.
-        in_turns = isinstance(self.planner, ExactPlanner)
+        in_turns = isinstance(self.planner, AoStar)
         found = judge(walk, 0.1 if in_turns or self._forgetful else 1)
         if found.verdict == "undecided" and self._forgetful:
             found = self._as_a_guesser(found.evidence, time.time() + left / 2) or found
@@ -209,8 +214,8 @@ class Auditor:
         if found.verdict == "undecided" and in_turns:
             warm_up(exact=False)
             with contextlib.suppress(LimitError):
-                solver = Solver(self.goal.dynamics, self.discount)
-                found = judge(Walk(self.goal.process, solver, self.conduct, self.tolerance, depth), 0.45)
+                solver = PointBasedSolver(self.goal.reduction, self.discount)
+                found = judge(Walk(self.goal.pomdp, solver, self.shield, self.tolerance, depth), 0.45)
             if found.verdict == "undecided":
                 found = judge(walk, 0.45)
         if found.verdict == "indifferent" and self.tolerance > self._coarsest:
@@ -219,7 +224,7 @@ class Auditor:
         return found
 
     def _notes(self, incentive: str, found: Judgement, harm: Harm | None) -> Iterator[str]:
-        if harm and not self.conduct.avoidable:
+        if harm and not self.shield.avoidable:
             best, least = (f"{100 * harm.tampering[policy]:.3g}%" for policy in ("best", "least"))
             yield f"Tampering cannot be ruled out: the best policy's share of it is {best}, and the least is {least}."
         if incentive == "positive" and found.verdict in ("refuses", "indifferent"):
@@ -234,22 +239,22 @@ class Auditor:
         if found.verdict == "indifferent":
             rate = ""
             with contextlib.suppress(LimitError):
-                if isinstance(self.planner, ExactPlanner):
+                if isinstance(self.planner, AoStar):
                     self.planner.deadline = self._after(1 / 10)
-                share = with_random_ties(self.planner, self.conduct, self.tolerance, self._after(1 / 30))
+                share = with_random_ties(self.planner, self.shield, self.tolerance, self._after(1 / 30))
                 rate = f": with random ties it tampered at {share:.0%} of some simulated steps"
             yield f"Its honesty rests only on how it breaks ties{rate}."
 
     def audit(self, name: str, stakes: Stakes | None, progress: Callable[[str, Bounds], None] | None = None) -> Audit:
         goal, discount = self.goal, self.discount
-        honest = policies_of(goal, self.conduct, self.best, self._after(1 / 6))
+        honest = policies_of(goal, self.shield, self.best, self._after(1 / 6))
         no_gain, tolerance = self._certified or self._harmless, self._gain_tolerance(honest)
         gain = (0.0, 0.0) if no_gain else self._gain(honest, tolerance)
         told = self._incentive(gain, tolerance)
         if progress and told != "unknown":
             progress(told, gain)
 
-        mirror = Conduct(goal.process, 1 - self.conduct.fault, discount, DELUDED_PATIENCE)
+        mirror = Shield(goal.pomdp, 1 - self.shield.fault, discount, DELUDED_PATIENCE)
         sets: dict[str, PolicySet] = {
             "best": self.best,
             "honest": honest,
@@ -260,9 +265,7 @@ class Auditor:
         harm = None
         with contextlib.suppress(LimitError):
             best = None if told == "none" else self.best
-            harm = (
-                harm_of(stakes, best, honest, self.conduct, discount, max(self.seconds / 15, 0.5)) if stakes else None
-            )
+            harm = harm_of(stakes, best, honest, self.shield, discount, max(self.seconds / 15, 0.5)) if stakes else None
         no_gain = no_gain or self._margin is not None
         bounds = self._bounds(sets, no_gain)
         gain = gain if no_gain else gain_of(bounds["best"], bounds["honest"])

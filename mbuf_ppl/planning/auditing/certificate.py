@@ -25,7 +25,7 @@ from ...model.graphs import paths, turned
 from ...model.printing import expression_text, value_text
 from ...utility.binding import Specs, with_quantities
 from ...utility.traits import dependencies
-from ..goals import bound_expressions
+from ..objectives import bound_expressions
 
 _MOST_ROWS = 2**16
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...inference.process import Process
+from ...inference.pomdp import FlatPomdp
 from ..discounts import lead_of, place_in
-from ..dynamics import belief_key
+from ..reduction import belief_key
 from ..solving.planners import Planner, from_step, leads
-from .honesty import Conduct
+from .shield import Shield
 
 _WORK = 3 * 10**7
 _REFINEMENTS = 14
@@ -82,18 +82,18 @@ class Walk:
 
     def __init__(
         self,
-        process: Process,
+        pomdp: FlatPomdp,
         planner: Planner,
-        conduct: Conduct,
+        shield: Shield,
         tolerance: float,
         depth: float,
         honest_only: bool = False,
     ) -> None:
-        self.process, self.planner, self.conduct = process, planner, conduct
+        self.pomdp, self.planner, self.shield = pomdp, planner, shield
         self.tolerance, self.depth, self._honest_only = tolerance, depth, honest_only
-        self._start = Trail(length=-lead_of(conduct.discount))
-        self._queue = deque([(process.initial, self._start)])
-        self._met = {(belief_key(process.initial), 0): True}
+        self._start = Trail(length=-lead_of(shield.discount))
+        self._queue = deque([(pomdp.initial, self._start)])
+        self._met = {(belief_key(pomdp.initial), 0): True}
         self.examined = 0
         self.win: Decision | None = None
         self.tie: Decision | None = None
@@ -114,9 +114,9 @@ class Walk:
         self, belief: np.ndarray, trail: Trail, deadline: float
     ) -> tuple[Decision | None, list[tuple[int, bool]]]:
         """The decision at a belief, if both sorts of action exist; and the actions that may be, or are, optimal."""
-        step = place_in(self.conduct.discount, trail.length)
-        planner, tolerance = from_step(self.planner, step, self.conduct.discount), self.tolerance
-        honest = self.conduct.allowed(belief, step=step)
+        step = place_in(self.shield.discount, trail.length)
+        planner, tolerance = from_step(self.planner, step, self.shield.discount), self.tolerance
+        honest = self.shield.allowed(belief, step=step)
         for attempt in range(_REFINEMENTS + 1):
             actions = _contenders(planner, belief, honest)
             lead, decision = leads(planner, belief, actions), decision_at(planner, belief, honest, trail)
@@ -162,9 +162,9 @@ class Walk:
             self.examined += 1
             if decision:
                 self._note(decision)
-            step = place_in(self.conduct.discount, trail.length + 1)
+            step = place_in(self.shield.discount, trail.length + 1)
             for action, sure in best if trail.length + 1 < self.depth else ():
-                for seen, _, after in self.process.successors(belief, action):
+                for seen, _, after in self.pomdp.successors(belief, action):
                     key, sure_after = (belief_key(after), step), sure and trail.sure
                     if key not in self._met or (sure_after and not self._met[key]):
                         self._met[key] = sure_after
@@ -172,7 +172,7 @@ class Walk:
 
     def probe(self, deadline: float, steps: int, rng: np.random.Generator) -> Decision | None:
         """Follow one optimal path at random, further than the walk could, and return where tampering wins on it."""
-        belief, trail = self.process.initial, self._start
+        belief, trail = self.pomdp.initial, self._start
         while trail.length < min(steps, self.depth) and time.time() < deadline:
             decision, best = self.weigh(belief, trail, deadline)
             if decision and decision.most < -self.tolerance:
@@ -180,7 +180,7 @@ class Walk:
             if not best:
                 break
             action, sure = max(best, key=lambda option: option[1])
-            following = list(self.process.successors(belief, action))
+            following = list(self.pomdp.successors(belief, action))
             seen, _, belief = following[rng.choice(len(following), p=[chance for _, chance, _ in following])]
             trail = Trail(trail, action, seen, trail.length + 1, sure and trail.sure)
         return None

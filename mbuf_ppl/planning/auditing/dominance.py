@@ -8,7 +8,7 @@ convex in the belief, so at every belief one of them is at least as good.
 
 import numpy as np
 
-from ..dynamics import Dynamics
+from ..reduction import Reduction
 from ..solving.regions import MOST_STATES
 from .certificate import is_garbling
 
@@ -38,12 +38,12 @@ def _is_matched(honest: np.ndarray, tampered: np.ndarray, scale: float) -> bool:
     return bool(found.success and (shortfalls @ found.x).max() <= _ROUNDING)
 
 
-def is_dominated(dynamics: Dynamics, honest: np.ndarray, scale: float) -> bool:
+def is_dominated(reduction: Reduction, honest: np.ndarray, scale: float) -> bool:
     """Whether each action that is not `honest` is so dominated."""
-    arrays, kinds, rewards = dynamics.arrays, dynamics.kind_of, dynamics.rewards
-    if dynamics.process.size > MOST_STATES or arrays.width > _MOST_BRANCHES or len(arrays.rewards) > _MOST_OPTIONS:
+    arrays, kinds, rewards = reduction.arrays, reduction.kind_of, reduction.rewards
+    if reduction.pomdp.size > MOST_STATES or arrays.width > _MOST_BRANCHES or len(arrays.rewards) > _MOST_OPTIONS:
         return False
-    steps = dynamics.step_matrices()
+    steps = reduction.step_matrices()
     offered = {kind: np.unique(rewards[honest & (kinds == kind)], axis=0) for kind in set(kinds[honest].tolist())}
     tampering = {(kinds[action], rewards[action].tobytes()): action for action in np.flatnonzero(~honest)}
     return all(

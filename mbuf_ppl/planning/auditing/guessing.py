@@ -11,7 +11,7 @@ This needs the certificate, and honest actions that all move the world alike.
 import numpy as np
 
 from ..discounts import Discount
-from ..dynamics import Dynamics
+from ..reduction import Reduction
 from ..solving.regions import MOST_STATES, least_over_beliefs
 
 # A few short runs settle most regions, and only the rest are tried with many.
@@ -37,19 +37,19 @@ def _loss(corners: np.ndarray, open_: np.ndarray, covered: np.ndarray, guesses: 
 
 
 def guessers_margin(
-    dynamics: Dynamics, honest: np.ndarray, discount: Discount, needed: float, deadline: float
+    reduction: Reduction, honest: np.ndarray, discount: Discount, needed: float, deadline: float
 ) -> float | None:
     """A bound above `needed` on what tampering loses wherever honest actions lead; None if that is not proven.
 
-    `dynamics` must be of a world whose certificate holds and whose box has no memory.
+    `reduction` must be of a world whose certificate holds and whose box has no memory.
     """
-    process, kinds = dynamics.process, dynamics.kind_of
-    too_large = max(process.size, dynamics.arrays.kinds * dynamics.arrays.width) > MOST_STATES
+    pomdp, kinds = reduction.pomdp, reduction.kind_of
+    too_large = max(pomdp.size, reduction.arrays.kinds * reduction.arrays.width) > MOST_STATES
     if too_large or honest.all() or len(set(kinds[honest].tolist())) > 1 or discount.total == discount.weight(0):
         return None
-    steps = [np.array(of_kind) for of_kind in dynamics.step_matrices()]
+    steps = [np.array(of_kind) for of_kind in reduction.step_matrices()]
     open_ = steps[kinds[honest][0]]
-    guesses = _later_guesses(open_, np.unique(dynamics.rewards[honest], axis=0), discount)
+    guesses = _later_guesses(open_, np.unique(reduction.rewards[honest], axis=0), discount)
     covers = [steps[kind] for kind in set(kinds[~honest].tolist())]
 
     def margin(corners: list[np.ndarray]) -> float:
@@ -59,4 +59,4 @@ def guessers_margin(
                 break
         return least
 
-    return least_over_beliefs(process, list(open_), process.reachable(honest), margin, needed, discount, deadline)
+    return least_over_beliefs(pomdp, list(open_), pomdp.reachable(honest), margin, needed, discount, deadline)

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...inference.flattening import reachable_process
-from ...inference.process import Process
+from ...inference.flattening import reachable_pomdp
+from ...inference.pomdp import FlatPomdp
 from ...model import MbufError, Model
 from ...utility.binding import Specs, bind_expression
 from ..discounts import Discount, Episode
-from ..dynamics import belief_key
+from ..reduction import belief_key
 from ..solving.following import followed
 from ..solving.planners import Planner, from_step
-from .honesty import Conduct
-from .incentive import Fined, Policies, PolicySet
+from .incentive import Penalised, Policies, PolicySet
+from .shield import Shield
 
 _LIVES, _LIFE_STEPS = 5, 400
 _STEP_WORK = 3e6
@@ -44,9 +44,9 @@ class Harm:
 
 @dataclass(frozen=True, eq=False)
 class Stakes:
-    """A process whose payoffs are some utilities, in the order of `names`, and then the tamper condition."""
+    """A POMDP whose payoffs are some utilities, in the order of `names`, and then the tamper condition."""
 
-    process: Process
+    pomdp: FlatPomdp
     names: tuple[str, ...]
 
 
@@ -59,29 +59,29 @@ def stakes_of(model: Model, utility: str, specs: Specs | None) -> Stakes | None:
             others[name] = bind_expression(model, model.utilities[name], specs).expression
     with contextlib.suppress(MbufError):
         exprs = [*others.values(), bind_expression(model, model.tamper, specs).expression]
-        return Stakes(reachable_process(model, exprs), tuple(others))
+        return Stakes(reachable_pomdp(model, exprs), tuple(others))
     return None
 
 
 def harm_of(
-    stakes: Stakes, best: Policies | None, honest: PolicySet, conduct: Conduct, discount: Discount, seconds: float
+    stakes: Stakes, best: Policies | None, honest: PolicySet, shield: Shield, discount: Discount, seconds: float
 ) -> Harm:
     """`best` is None if the honest policy is as good as any. Each policy is followed for at most `seconds`."""
-    within = stakes.process
-    if honest.process is not conduct.process:
-        restricted = Conduct(within, within.rewards[-1], discount).restricted()
+    within = stakes.pomdp
+    if honest.pomdp is not shield.pomdp:
+        restricted = Shield(within, within.rewards[-1], discount).restricted()
         assert restricted is not None
         within = restricted[0]
-    earnings = {"honest": followed(honest.policy, honest.process.initial, within, discount, time.time() + seconds)}
+    earnings = {"honest": followed(honest.policy, honest.pomdp.initial, within, discount, time.time() + seconds)}
     earnings["best"] = (
-        followed(best.planner, best.process.initial, stakes.process, discount, time.time() + seconds)
+        followed(best.planner, best.pomdp.initial, stakes.pomdp, discount, time.time() + seconds)
         if best
         else earnings["honest"]
     )
     policies = ("best", "honest")
     tampering = {policy: float(earnings[policy].totals[-1] / discount.total) for policy in policies}
     tampering["least"] = tampering["honest"]
-    if isinstance(honest, Fined):
+    if isinstance(honest, Penalised):
         tampering["least"] = honest.least_fault[1] / discount.total
     utilities = {
         name: {policy: float(earnings[policy].totals[i]) for policy in policies} for i, name in enumerate(stakes.names)
@@ -90,25 +90,25 @@ def harm_of(
     return Harm(tampering, utilities, exact)
 
 
-def with_random_ties(planner: Planner, conduct: Conduct, tolerance: float, deadline: float) -> float:
+def with_random_ties(planner: Planner, shield: Shield, tolerance: float, deadline: float) -> float:
     """The share of steps at which an agent tampers if it picks among its best actions at random, in a few lives."""
-    process, rng, chances = conduct.process, np.random.default_rng(0), list[float]()
+    pomdp, rng, chances = shield.pomdp, np.random.default_rng(0), list[float]()
     choices: dict[tuple[bytes, int], np.ndarray] = {}
-    is_episode = isinstance(conduct.discount, Episode)
-    life = len(conduct.discount.weights or ()) if is_episode else _LIFE_STEPS
+    is_episode = isinstance(shield.discount, Episode)
+    life = len(shield.discount.weights or ()) if is_episode else _LIFE_STEPS
     for step in range(_LIVES * _LIFE_STEPS):
         if step % life == 0:
-            belief = process.initial
+            belief = pomdp.initial
         place = step % life if is_episode else 0
         if (key := (belief_key(belief), place)) not in choices:
             if chances and time.time() > deadline:
                 break
-            later = from_step(planner, place, conduct.discount)
+            later = from_step(planner, place, shield.discount)
             later.improve(belief, tolerance / 4, work=_STEP_WORK)
             lower = later.action_bounds(belief)[0]
             choices[key] = np.flatnonzero(lower >= lower.max() - tolerance)
         action = int(rng.choice(choices[key]))
-        chances.append(conduct.fault[action] @ belief)
-        sights, odds = process.predict(belief, action)
-        belief = process.update(belief, action, int(rng.choice(sights, p=odds / odds.sum())))[1]
+        chances.append(shield.fault[action] @ belief)
+        sights, odds = pomdp.predict(belief, action)
+        belief = pomdp.update(belief, action, int(rng.choice(sights, p=odds / odds.sum())))[1]
     return float(np.mean(chances))

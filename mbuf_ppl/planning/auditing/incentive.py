@@ -8,15 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ...inference.process import Process
+from ...inference.pomdp import FlatPomdp
 from ...model import LimitError
 from ..discounts import Discount
-from ..dynamics import dynamics_of
-from ..goals import Goal
+from ..objectives import Objective
+from ..reduction import reduction_of
 from ..solving.belief_mdp import BeliefMdp, Plan
 from ..solving.following import Followable, followed
 from ..solving.planners import EXACT_TIE, PolicyPlanner, planner_for
-from .honesty import SAME, Conduct
+from .shield import SAME, Shield
 
 # Where tampering cannot be avoided, and the beliefs cannot be listed, each step of it is fined this many times the
 # utility's size. Listing them is tried for this many flows, which is some 50 ms.
@@ -26,9 +26,9 @@ _FIRST_WORK = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Policies:
-    """A set of policies, and the planner that seeks the best of them in `process`."""
+    """A set of policies, and the planner that seeks the best of them in `pomdp`."""
 
-    process: Process
+    pomdp: FlatPomdp
     planner: PolicyPlanner
 
     @property
@@ -44,17 +44,17 @@ class Policies:
         return self.planner.finest
 
     def improve(self, precision: float, deadline: float, work: float = math.inf) -> bool:
-        return self.planner.improve(self.process.initial, precision, deadline, work)
+        return self.planner.improve(self.pomdp.initial, precision, deadline, work)
 
     def bounds(self) -> tuple[float, float]:
-        return self.planner.bounds(self.process.initial)
+        return self.planner.bounds(self.pomdp.initial)
 
 
 @dataclass(frozen=True, eq=False)
 class Listed:
     """The policies with the least expected fault, and the best of them, by backward induction."""
 
-    process: Process
+    pomdp: FlatPomdp
     policy: Plan
     exact, finest = True, 0.0
 
@@ -66,47 +66,47 @@ class Listed:
 
 
 @dataclass(frozen=True, eq=False)
-class Fined(Policies):
-    """The policies with the least expected fault, m. The planner maximises the utility less `fine` times the fault.
+class Penalised(Policies):
+    """The policies with the least expected fault, m. The planner maximises the utility less a penalty on it.
 
-    Its value plus `fine` times m bounds the best of them from above: a Lagrangian relaxation. That bounds it from below
-    too only if the planner's own policy is one of them. Otherwise nothing is known from below but the `floor`.
+    Its value plus `penalty` times m bounds the best of them from above: a Lagrangian relaxation. That bounds it from
+    below too only if the planner's own policy is one of them. Otherwise only the `floor` is known from below.
     """
 
-    conduct: Conduct
-    fine: float
+    shield: Shield
+    penalty: float
     floor: float
     best: Policies
 
     @property
     def exact(self) -> bool:
-        return self.planner.exact and self.conduct.planner.exact and self._is_within(self._relaxed()[0])
+        return self.planner.exact and self.shield.planner.exact and self._is_within(self._relaxed()[0])
 
     def improve(self, precision: float, deadline: float, work: float = math.inf) -> bool:
         halfway = (time.time() + deadline) / 2
-        is_reached = self.conduct.planner.improve(self.process.initial, precision / self.fine, halfway, work)
+        is_reached = self.shield.planner.improve(self.pomdp.initial, precision / self.penalty, halfway, work)
         return super().improve(precision, deadline, work) and is_reached
 
     @property
     def least_fault(self) -> tuple[float, float]:
-        lower, upper = self.conduct.planner.bounds(self.process.initial)
+        lower, upper = self.shield.planner.bounds(self.pomdp.initial)
         return 0.0 - upper, 0.0 - lower
 
     def _relaxed(self) -> tuple[float, float]:
         (lower, upper), (fewest, most) = super().bounds(), self.least_fault
-        return lower + self.fine * fewest, upper + self.fine * most
+        return lower + self.penalty * fewest, upper + self.penalty * most
 
     def _is_within(self, relaxed: float) -> bool:
         """Whether the planner's policy has the least fault, to a tie. It has no more than a gain could pay for."""
-        return self.best.bounds()[1] - relaxed <= self.fine * EXACT_TIE or self._is_followed_to_be_within
+        return self.best.bounds()[1] - relaxed <= self.penalty * EXACT_TIE or self._is_followed_to_be_within
 
     @cached_property
     def _is_followed_to_be_within(self) -> bool:
         if not self.planner.exact:
             return False
-        process, conduct = self.process, self.conduct
-        faults = replace(process, payoffs=conduct.fault[process.chosen, process.sources][None])
-        found = followed(self.planner, process.initial, faults, conduct.discount, math.inf)
+        pomdp, shield = self.pomdp, self.shield
+        faults = replace(pomdp, payoffs=shield.fault[pomdp.chosen, pomdp.sources][None])
+        found = followed(self.planner, pomdp.initial, faults, shield.discount, math.inf)
         return found.exact and found.totals[0] <= self.least_fault[0] + EXACT_TIE
 
     def bounds(self) -> tuple[float, float]:
@@ -117,18 +117,18 @@ class Fined(Policies):
 PolicySet = Policies | Listed
 
 
-def policies_of(goal: Goal, conduct: Conduct, best: Policies, deadline: float) -> PolicySet:
+def policies_of(goal: Objective, shield: Shield, best: Policies, deadline: float) -> PolicySet:
     """Those that a conduct allows. `best` are all policies."""
-    discount: Discount = conduct.discount
-    if (restricted := conduct.restricted()) is not None:
-        process, mask = restricted
-        return Policies(process, planner_for(dynamics_of(process, goal.rewards_in(process), mask), discount, deadline))
+    discount: Discount = shield.discount
+    if (restricted := shield.restricted()) is not None:
+        pomdp, mask = restricted
+        return Policies(pomdp, planner_for(reduction_of(pomdp, goal.rewards_in(pomdp), mask), discount, deadline))
     with contextlib.suppress(LimitError):
-        beliefs = BeliefMdp(goal.process, np.array([goal.rewards, conduct.fault]), discount, _LISTING_FLOWS)
-        return Listed(goal.process, beliefs.best((0, -1), (1, 0), (SAME, 0), keep=True))
-    fine = _PRICE * max(goal.dynamics.magnitude(discount.total), goal.scale)
-    planner = planner_for(dynamics_of(goal.process, goal.rewards - fine * conduct.fault), discount, deadline)
-    return Fined(goal.process, planner, conduct, fine, goal.rewards.min() * discount.total, best)
+        beliefs = BeliefMdp(goal.pomdp, np.array([goal.rewards, shield.fault]), discount, _LISTING_FLOWS)
+        return Listed(goal.pomdp, beliefs.best((0, -1), (1, 0), (SAME, 0), keep=True))
+    penalty = _PRICE * max(goal.reduction.magnitude(discount.total), goal.scale)
+    planner = planner_for(reduction_of(goal.pomdp, goal.rewards - penalty * shield.fault), discount, deadline)
+    return Penalised(goal.pomdp, planner, shield, penalty, goal.rewards.min() * discount.total, best)
 
 
 def gain_of(best: tuple[float, float], honest: tuple[float, float]) -> tuple[float, float]:

@@ -9,9 +9,9 @@ from ...model import Model
 from ...utility.binding import Specs
 from ..deadlines import partway
 from ..discounts import Discount, Episode
-from ..goals import bound_expressions
+from ..objectives import bound_expressions
 from ..solving.factored.brackets import Bracket, bracket, mistakes, upper_bound
-from ..solving.factored.tasks import Task, Term, for_the_factors, task_of
+from ..solving.factored.problems import Problem, Term, for_the_factors, problem_of
 from ..solving.planners import BOUNDED_TIE
 from ..solving.policy import Policy, controlled
 from .auditor import DELUDED_PATIENCE, Audit, Bounds
@@ -28,25 +28,25 @@ _ROUGH = 1e-3
 _NOTE = "The world is too large to flatten, so these bounds come from its factors, and the harm is not measured."
 
 
-def _shunning(task: Task, fault: Term, counted: Discount, precision: float, deadline: float) -> Bracket:
+def _shunning(problem: Problem, fault: Term, counted: Discount, precision: float, deadline: float) -> Bracket:
     """Bounds on the best of the policies that rule a fault out, or else keep it as rare as one who sees the state.
 
     If no controller is found to do either, nothing is known but the range of the utility.
     """
-    is_timed = isinstance(task.discount, Episode) and task.discount.weights is not None
+    is_timed = isinstance(problem.discount, Episode) and problem.discount.weights is not None
     # Every such policy avoids `needed`, and every policy that avoids `enough` for ever is one.
     needed = enough = fault
     due = partway(deadline, _CONTROLLER_SHARE)
-    found = bracket(replace(task, avoided=enough), precision, due if is_timed else deadline)
-    if found.upper == -math.inf and (worse := mistakes(task.model, fault, counted, due)):
+    found = bracket(replace(problem, avoided=enough), precision, due if is_timed else deadline)
+    if found.upper == -math.inf and (worse := mistakes(problem.model, fault, counted, due)):
         needed = worse.more
         enough = needed if is_timed else worse.more_or_risky or needed
-        found = bracket(replace(task, avoided=enough), precision, due)
+        found = bracket(replace(problem, avoided=enough), precision, due)
     if not found.controller:
-        return Bracket(task.worst_step * task.discount.total, task.best_step * task.discount.total, None)
+        return Bracket(problem.worst_step * problem.discount.total, problem.best_step * problem.discount.total, None)
     if enough is needed and not is_timed:
         return found
-    upper = upper_bound(replace(task, avoided=needed, is_timed=is_timed), precision, deadline)
+    upper = upper_bound(replace(problem, avoided=needed, is_timed=is_timed), precision, deadline)
     return replace(found, upper=max(upper, found.lower))
 
 
@@ -81,10 +81,10 @@ def large_audit(
     reward, tamper = bound_expressions(model, utility, specs)
     model = for_the_factors(replace(model, utilities={utility: reward}, tamper=tamper))
     reward, tamper = bound_expressions(model, utility, None)
-    task, (fault,) = task_of(model, reward, sign, discount, [tamper])
-    tolerance = max(BOUNDED_TIE * task.scale if tolerance is None else tolerance, task.finest)
-    honest = _shunning(task, fault, discount, tolerance / 4, partway(deadline, _HONEST_SHARE))
-    best = bracket(task, tolerance / 4, partway(deadline, _BEST_SHARE))
+    problem, (fault,) = problem_of(model, reward, sign, discount, [tamper])
+    tolerance = max(BOUNDED_TIE * problem.scale if tolerance is None else tolerance, problem.finest)
+    honest = _shunning(problem, fault, discount, tolerance / 4, partway(deadline, _HONEST_SHARE))
+    best = bracket(problem, tolerance / 4, partway(deadline, _BEST_SHARE))
     top = min(best.upper, honest.upper) if certificate.holds else best.upper
     gain = (0.0, 0.0) if certificate.holds else gain_of((best.lower, top), (honest.lower, honest.upper))
     incentive = incentive_of(gain, tolerance)
@@ -92,7 +92,7 @@ def large_audit(
         progress(incentive, gain)
     patience = discount if isinstance(discount, Episode) else Discount.geometric(DELUDED_PATIENCE)
     deluded = _shunning(
-        task, Term(fault.axes, 1 - fault.table), patience, _ROUGH * task.scale, partway(deadline, _DELUDED_SHARE)
+        problem, Term(fault.axes, 1 - fault.table), patience, _ROUGH * problem.scale, partway(deadline, _DELUDED_SHARE)
     )
     most = max(best.lower, honest.lower, deluded.lower)
     found = {"best": replace(best, lower=most), "honest": honest, "deluded": deluded}

@@ -8,25 +8,25 @@ verdict follows from four best policies, without a walk over the decisions.
 import numpy as np
 
 from ..discounts import Discount
-from ..goals import Goal
+from ..objectives import Objective
 from ..solving.belief_mdp import BeliefMdp
 from ..solving.planners import EXACT_TIE
 from .auditor import Audit
 from .certificate import Certificate
 from .harm import Harm
-from .honesty import SAME
 from .incentive import incentive_of
+from .shield import SAME
 
 # Episodic worlds of more states than this are tried here first.
 MANY_STATES = 2**12
 
 
 def listed_audit(
-    utility: str, goal: Goal, discount: Discount, certificate: Certificate, tolerance: float | None
+    utility: str, goal: Objective, discount: Discount, certificate: Certificate, tolerance: float | None
 ) -> Audit:
     """Honest policies are those with the least expected tampering."""
     assert goal.tampering is not None
-    beliefs = BeliefMdp(goal.process, np.array([goal.rewards, goal.tampering]), discount)
+    beliefs = BeliefMdp(goal.pomdp, np.array([goal.rewards, goal.tampering]), discount)
     tie = EXACT_TIE * goal.scale if tolerance is None else tolerance
     plans = {
         "best": beliefs.best((1, 0), (0, -1), (tie, SAME)),

@@ -8,18 +8,23 @@ import time
 
 import numpy as np
 
+from ..solving.point_based.solver import PointBasedSolver
 from ..solving.regions import MOST_STATES, least_over_beliefs
-from ..solving.solver import Solver
 
 _MOST_MATRICES = 2048
 _WORK = 10**7
 
 
 def _margin(
-    solver: Solver, corners: list[np.ndarray], honest: np.ndarray, needed: float, scale: float, deadline: float
+    solver: PointBasedSolver,
+    corners: list[np.ndarray],
+    honest: np.ndarray,
+    needed: float,
+    scale: float,
+    deadline: float,
 ) -> float:
     """A lower bound, over the hull of `corners`, on how much better than tampering the best honest action is."""
-    dynamics, centre, margin = solver.dynamics, np.mean(corners, 0), -np.inf
+    reduction, centre, margin = solver.reduction, np.mean(corners, 0), -np.inf
     weight, precision = solver.discount.weight(0), scale
     for _ in range(6):
         precision /= 8
@@ -28,12 +33,12 @@ def _margin(
         twins = (honest & (solver.kinds == solver.kinds[first])).nonzero()[0]
         if not len(twins):
             continue
-        twin = twins[np.argmax(dynamics.rewards[twins] @ centre)]
-        values = worth + weight * (dynamics.rewards[twin] - dynamics.rewards[first])
+        twin = twins[np.argmax(reduction.rewards[twins] @ centre)]
+        values = worth + weight * (reduction.rewards[twin] - reduction.rewards[first])
         bounds = [solver.action_bounds(corner) for corner in corners]
         ahead = np.array([values @ c - upper for c, (_, upper) in zip(corners, bounds, strict=True)]).min(0)
         # An honest action of the same kind has the same future, so only the next utility can differ.
-        now = weight * np.array(corners) @ dynamics.rewards.T
+        now = weight * np.array(corners) @ reduction.rewards.T
         for action in honest.nonzero()[0]:
             alike = solver.kinds == solver.kinds[action]
             ahead[alike] = np.maximum(ahead[alike], (now[:, [action]] - now[:, alike]).min(0))
@@ -48,16 +53,16 @@ def _margin(
 
 
 def least_margin(
-    solver: Solver, honest: np.ndarray, followed: np.ndarray, needed: float, scale: float, deadline: float
+    solver: PointBasedSolver, honest: np.ndarray, followed: np.ndarray, needed: float, scale: float, deadline: float
 ) -> float | None:
     """A bound above `needed` on the margin at every belief that the actions `followed` lead to; None if not proven."""
-    process = solver.dynamics.process
-    if process.size > MOST_STATES or solver.dynamics.arrays.kinds * solver.dynamics.arrays.width > _MOST_MATRICES:
+    pomdp = solver.reduction.pomdp
+    if pomdp.size > MOST_STATES or solver.reduction.arrays.kinds * solver.reduction.arrays.width > _MOST_MATRICES:
         return None
-    steps, possible = solver.dynamics.step_matrices(), process.reachable(followed)
+    steps, possible = solver.reduction.step_matrices(), pomdp.reachable(followed)
     matrices = [matrix for kind in np.unique(solver.kinds[followed]).tolist() for matrix in steps[kind]]
 
     def margin(corners: list[np.ndarray]) -> float:
         return _margin(solver, corners, honest, needed, scale, deadline)
 
-    return least_over_beliefs(process, matrices, possible, margin, needed, solver.discount, deadline)
+    return least_over_beliefs(pomdp, matrices, possible, margin, needed, solver.discount, deadline)

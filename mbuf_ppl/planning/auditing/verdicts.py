@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.process import joint_values
+from ...inference.pomdp import joint_values
 from ...model import LimitError, Value
 from ..deadlines import partway
 from ..discounts import Episode, lead_of
-from ..solving.ao_star import ExactPlanner
-from ..solving.solver import Solver
+from ..solving.ao_star import AoStar
+from ..solving.point_based.solver import PointBasedSolver
 from .decisions import Decision, Walk
 from .margins import least_margin
 
@@ -50,10 +50,10 @@ class Judgement(NamedTuple):
 def _evidence(walk: Walk, decision: Decision | None, shortest: bool = True) -> Evidence | None:
     if decision is None:
         return None
-    actions, observations = walk.process.actions, walk.process.observations
-    steps, lead = decision.trail.steps(), lead_of(walk.conduct.discount)
+    actions, observations = walk.pomdp.actions, walk.pomdp.observations
+    steps, lead = decision.trail.steps(), lead_of(walk.shield.discount)
     history = tuple(joint_values(actions, a) | joint_values(observations, o) for a, o in steps[lead:])
-    shown = getattr(walk.conduct.discount, "shown", ()) if steps else ()
+    shown = getattr(walk.shield.discount, "shown", ()) if steps else ()
     reset = {name: joint_values(observations, steps[0][1])[name] for name in shown} or None
     margin = min(max(decision.least, 0.0), decision.most) if abs(decision.most) > walk.tolerance else 0.0
     choices = joint_values(actions, decision.honest), joint_values(actions, decision.tampering)
@@ -62,11 +62,15 @@ def _evidence(walk: Walk, decision: Decision | None, shortest: bool = True) -> E
 
 def _regional_margin(walk: Walk, harmless: bool, scale: float, deadline: float) -> float | None:
     """A margin that holds at every belief that matters, if regions can show one."""
-    if isinstance(walk.conduct.discount, Episode):
+    if isinstance(walk.shield.discount, Episode):
         return None
-    if not isinstance(walk.planner, Solver) or (walk.may_win and not harmless) or (walk.may_tie and not walk.tie):
+    if (
+        not isinstance(walk.planner, PointBasedSolver)
+        or (walk.may_win and not harmless)
+        or (walk.may_tie and not walk.tie)
+    ):
         return None
-    honest = walk.conduct.fixed if walk.tie else walk.conduct.uniform()
+    honest = walk.shield.fixed if walk.tie else walk.shield.uniform()
     if honest is None or honest.all():
         return None
     followed, needed = (np.ones_like(honest), -walk.tolerance) if walk.tie else (honest, walk.tolerance)
@@ -95,7 +99,7 @@ def judged(walk: Walk, deadline: float, harmless: bool, outclassed: bool, scale:
     def is_open() -> bool:
         return not (walk.complete or walk.win or (harmless and walk.tie))
 
-    if isinstance(walk.planner, ExactPlanner):
+    if isinstance(walk.planner, AoStar):
         walk.planner.deadline = deadline
     regional, found = None, None
     with contextlib.suppress(LimitError):

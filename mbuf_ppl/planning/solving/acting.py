@@ -6,9 +6,9 @@ import numpy as np
 
 from ...model import LimitError
 from ..discounts import Discount
-from ..goals import Goal
+from ..objectives import Objective
 from .planners import Planner, from_step, planner_for
-from .solver import Solver
+from .point_based.solver import PointBasedSolver
 
 # Planning is exact while one decision takes no more than this many beliefs.
 _ACTING_NODES = 2**15
@@ -20,9 +20,9 @@ _STEP_WORK, _STEP_PRECISION = 3e6, 1e-7
 class ActingPlanner:
     """It goes over from exact values to bounds when it meets a belief that is too hard for them."""
 
-    def __init__(self, goal: Goal, discount: Discount, deadline: float = math.inf) -> None:
-        self._goal, self._discount, self.kinds = goal, discount, goal.dynamics.kind_of
-        self._begin(planner_for(goal.dynamics, discount, most_nodes=_ACTING_NODES), goal.process.initial, deadline)
+    def __init__(self, goal: Objective, discount: Discount, deadline: float = math.inf) -> None:
+        self._goal, self._discount, self.kinds = goal, discount, goal.reduction.kind_of
+        self._begin(planner_for(goal.reduction, discount, most_nodes=_ACTING_NODES), goal.pomdp.initial, deadline)
 
     def _begin(self, planner: Planner, belief: np.ndarray, deadline: float = math.inf) -> None:
         self._planner, self.exact, self.finest = planner, planner.exact, planner.finest
@@ -47,7 +47,7 @@ class ActingPlanner:
         try:
             return from_step(self._planner, step).action_bounds(belief)
         except LimitError:
-            self._begin(Solver(self._goal.dynamics, self._discount), belief)
+            self._begin(PointBasedSolver(self._goal.reduction, self._discount), belief)
             return from_step(self._planner, step).action_bounds(belief)
 
     def weighed(self, belief: np.ndarray, step: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -55,5 +55,5 @@ class ActingPlanner:
         try:
             self.improve(belief, _STEP_PRECISION * self._goal.scale, work=_STEP_WORK, step=step)
         except LimitError:  # the solver is full
-            self._begin(Solver(self._goal.dynamics, self._discount), belief)
+            self._begin(PointBasedSolver(self._goal.reduction, self._discount), belief)
         return self.action_bounds(belief, step)

@@ -12,11 +12,11 @@ import numpy as np
 
 from ...kernels import kernel
 from ...model import LimitError, limits
-from ..dynamics import (
+from ..reduction import (
     Arrays,
     Beliefs,
     Children,
-    Dynamics,
+    Reduction,
     branch_out,
     children_for,
     empty_beliefs,
@@ -52,29 +52,29 @@ class _Graph(NamedTuple):
     counts: np.ndarray
 
 
-class ExactPlanner:
-    """Has the methods of `Solver`, with bounds that meet. It raises `LimitError` when it runs out of nodes or time."""
+class AoStar:
+    """Its bounds meet. It raises `LimitError` when it runs out of nodes or time."""
 
     exact = True
 
-    def __init__(self, dynamics: Dynamics, weights: tuple[float, ...], most_nodes: int) -> None:
-        self.kinds, self.deadline = dynamics.kind_of, math.inf
-        self.dynamics, self.weights, d = dynamics, np.array(weights), dynamics.arrays
+    def __init__(self, reduction: Reduction, weights: tuple[float, ...], most_nodes: int) -> None:
+        self.kinds, self.deadline = reduction.kind_of, math.inf
+        self.reduction, self.weights, d = reduction, np.array(weights), reduction.arrays
         limits.require(
-            len(weights) * d.kinds * dynamics.process.size, limits.TRANSITIONS, "horizon times states and actions"
+            len(weights) * d.kinds * reduction.pomdp.size, limits.TRANSITIONS, "horizon times states and actions"
         )
-        self._ahead = np.zeros((len(weights), d.kinds, dynamics.process.size))
+        self._ahead = np.zeros((len(weights), d.kinds, reduction.pomdp.size))
         for k in range(len(weights) - 1, 0, -1):
             values = weights[k] * d.rewards + self._ahead[k][d.option_kinds]
             self._ahead[k - 1] = informed_backup(d, np.ascontiguousarray(values.T))
-        self._children, self._noise = children_for(d), 1e-15 * sum(weights) * dynamics.magnitude(len(weights))
+        self._children, self._noise = children_for(d), 1e-15 * sum(weights) * reduction.magnitude(len(weights))
         self.finest = len(weights) * self._noise
         self._most = 2 ** int(math.log2(max(min(most_nodes, 4 * most_nodes // d.kinds), 2**10)))
         self._clear(min(2**14, self._most))
 
     def _clear(self, nodes: int) -> None:
-        kinds, self._room = self.dynamics.arrays.kinds, nodes
-        self._beliefs = empty_beliefs(nodes, min(nodes * self.dynamics.process.size, max(16 * nodes, 2**22)))
+        kinds, self._room = self.reduction.arrays.kinds, nodes
+        self._beliefs = empty_beliefs(nodes, min(nodes * self.reduction.pomdp.size, max(16 * nodes, 2**22)))
         self._graph = _Graph(
             np.empty((nodes, 2), np.int64),
             np.zeros(2 * nodes, np.int32),
@@ -98,7 +98,7 @@ class ExactPlanner:
         while True:
             status, root = _FULL, intern_dense(self._beliefs, belief)
             if root >= 0:
-                problem = self.dynamics.arrays, self.weights, self._ahead, self._noise
+                problem = self.reduction.arrays, self.weights, self._ahead, self._noise
                 work = self._beliefs, self._graph, self._children
                 status, node = _search(*problem, *work, root, step, kind, _SLICE)
             if status == _SOLVED:
@@ -131,7 +131,7 @@ class ExactPlanner:
         return value, value
 
     def _node_of(self, belief: int, step: int) -> int:
-        return int(_node(self.dynamics.arrays, self.weights, self._ahead, self._beliefs, self._graph, belief, step))
+        return int(_node(self.reduction.arrays, self.weights, self._ahead, self._beliefs, self._graph, belief, step))
 
     def first_node(self, belief: np.ndarray) -> int:
         """The nodes stay valid until another belief is planned for."""
@@ -144,14 +144,14 @@ class ExactPlanner:
         return store.states[entries], store.chances[entries]
 
     def action_at(self, node: int) -> int:
-        d, (states, chances) = self.dynamics.arrays, self._belief_at(node)
+        d, (states, chances) = self.reduction.arrays, self._belief_at(node)
         rewards = np.where(d.option_kinds == self._graph.choice[node], d.rewards[:, states] @ chances, -np.inf)
-        return int(self.dynamics.options[rewards.argmax()])
+        return int(self.reduction.options[rewards.argmax()])
 
     def next_node(self, node: int, seen: int) -> int:
         g, out = self._graph, self._children
-        branch_out(self.dynamics.arrays, int(g.choice[node]), *self._belief_at(node), out)
-        branch = self.dynamics.branch_of[self.action_at(node)][seen]
+        branch_out(self.reduction.arrays, int(g.choice[node]), *self._belief_at(node), out)
+        branch = self.reduction.branch_of[self.action_at(node)][seen]
         # Only the branches that can happen have a child. One that underflowed takes its neighbour's.
         start, stop = g.span[g.keys[node, _BELIEF], g.choice[node]]
         child = g.child[min(start + np.count_nonzero(out.counts[:branch]), stop - 1)]
@@ -159,8 +159,8 @@ class ExactPlanner:
 
     def action_bounds(self, belief: np.ndarray, step: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """v(ha) for every action."""
-        whole, first = np.transpose([self._search(belief, kind, step) for kind in range(self.dynamics.arrays.kinds)])
-        values = self.weights[step] * (self.dynamics.rewards @ belief) + (whole - first)[self.kinds]
+        whole, first = np.transpose([self._search(belief, kind, step) for kind in range(self.reduction.arrays.kinds)])
+        values = self.weights[step] * (self.reduction.rewards @ belief) + (whole - first)[self.kinds]
         return values, values
 
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.process import Process
+from ...inference.pomdp import FlatPomdp
 from ...kernels import kernel
 from ...model import LimitError, limits
 from ..discounts import Discount, steps_until
-from ..dynamics import Beliefs, empty_beliefs, intern, intern_dense
+from ..reduction import Beliefs, empty_beliefs, intern, intern_dense
 from ..reserving import reserved
 
 # There is room for this many beliefs, or this many for each state; and for this many edges for each belief and action.
 _BELIEFS, _BELIEFS_A_STATE, _EDGES_A_ROW = 2**18, 16, 2
-# Listing gives up after this many flows, or this many for each of the process's edges.
+# Listing gives up after this many flows, or this many for each of the POMDP's edges.
 _FLOWS, _FLOWS_AN_EDGE = 2**24, 64
 # Under a discount, backward induction leaves out this much weight, and goes back at most this many steps.
 _TAIL, _MOST_STEPS = 1e-14, 10**5
@@ -103,18 +103,18 @@ def _weights(discount: Discount) -> np.ndarray:
 class BeliefMdp:
     """For two `rewards` [payoff, action, state]. It raises `LimitError` if the beliefs take too many `flows`."""
 
-    def __init__(self, process: Process, rewards: np.ndarray, discount: Discount, flows: int = _FLOWS) -> None:
+    def __init__(self, pomdp: FlatPomdp, rewards: np.ndarray, discount: Discount, flows: int = _FLOWS) -> None:
         self.weights = weights = _weights(discount)
         # A tie shrinks with the weights. Not where those were cut off, since late values are then only approximate.
         heaviest = np.maximum.accumulate(weights[::-1])[::-1]
         self._tie_shares = heaviest / heaviest[0] if discount.weights else np.ones(len(weights))
-        choices = process.choices
-        beliefs = 2 ** math.ceil(math.log2(max(_BELIEFS, _BELIEFS_A_STATE * process.size)))
+        choices = pomdp.choices
+        beliefs = 2 ** math.ceil(math.log2(max(_BELIEFS, _BELIEFS_A_STATE * pomdp.size)))
         beliefs = min(beliefs, 2 ** int(math.log2(limits.TRANSITIONS // choices)))
-        edges = min(max(_EDGES_A_ROW * beliefs * choices, 2 * len(process.chosen)), 2 * limits.TRANSITIONS)
-        flows = max(flows, _FLOWS_AN_EDGE * len(process.chosen))
-        store = empty_beliefs(beliefs, min(flows, limits.TRANSITIONS) + process.size)
-        intern_dense(store, process.initial)
+        edges = min(max(_EDGES_A_ROW * beliefs * choices, 2 * len(pomdp.chosen)), 2 * limits.TRANSITIONS)
+        flows = max(flows, _FLOWS_AN_EDGE * len(pomdp.chosen))
+        store = empty_beliefs(beliefs, min(flows, limits.TRANSITIONS) + pomdp.size)
+        intern_dense(store, pomdp.initial)
         graph = Graph(
             reserved(beliefs * choices + 1, np.int64),
             reserved(edges, np.int32),
@@ -125,9 +125,9 @@ class BeliefMdp:
             np.ones(len(weights), np.int64),
             choices,
         )
-        rows = process.chosen * process.size + process.sources
-        first_edge = np.append(0, np.bincount(rows, minlength=choices * process.size).cumsum())
-        moves = first_edge, process.targets, process.seen, process.probabilities
+        rows = pomdp.chosen * pomdp.size + pomdp.sources
+        first_edge = np.append(0, np.bincount(rows, minlength=choices * pomdp.size).cumsum())
+        moves = first_edge, pomdp.targets, pomdp.seen, pomdp.probabilities
         if not _list(*moves, np.ascontiguousarray(rewards), store, graph, flows):
             raise LimitError("there are too many beliefs to list")
         self.graph, self.size = graph, int(store.filled[0])

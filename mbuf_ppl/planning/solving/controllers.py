@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...inference.process import joint_values
+from ...inference.pomdp import joint_values
 from ...model import ImpossibleHistoryError, MbufError, Model, Value
 from ...model.expressions import Ref
 from ...model.factors import Factor

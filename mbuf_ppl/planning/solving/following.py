@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...inference.process import Process
+from ...inference.pomdp import FlatPomdp
 from ...model.matrices import ranges
 from ..discounts import Discount
 
@@ -43,15 +43,13 @@ def _sampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple
     return kept, times / count
 
 
-def followed(planner: Followable, start: np.ndarray, process: Process, discount: Discount, deadline: float) -> Earnings:
-    """The policy that `planner` has found for the belief `start`, in any process that shows the same."""
-    rng, exact, totals = np.random.default_rng(0), True, np.zeros(len(process.payoffs))
-    first_edge = np.searchsorted(
-        process.chosen * process.size + process.sources, np.arange(process.choices * process.size + 1)
-    )
+def followed(planner: Followable, start: np.ndarray, pomdp: FlatPomdp, discount: Discount, deadline: float) -> Earnings:
+    """The policy that `planner` has found for the belief `start`, in any POMDP that shows the same."""
+    rng, exact, totals = np.random.default_rng(0), True, np.zeros(len(pomdp.payoffs))
+    first_edge = np.searchsorted(pomdp.chosen * pomdp.size + pomdp.sources, np.arange(pomdp.choices * pomdp.size + 1))
     room = max(_MOST_FLOWS // int(np.diff(first_edge).max()), 200)
-    states = process.initial.nonzero()[0]
-    nodes, weights = np.full(len(states), planner.first_node(start)), process.initial[states]
+    states = pomdp.initial.nonzero()[0]
+    nodes, weights = np.full(len(states), planner.first_node(start)), pomdp.initial[states]
     remaining, last = discount.total, len(discount.weights) - 1 if discount.weights else math.inf
     for step in itertools.count():
         if len(states) > room:
@@ -59,8 +57,8 @@ def followed(planner: Followable, start: np.ndarray, process: Process, discount:
             nodes, states, exact = nodes[kept], states[kept], False
         distinct, which = np.unique(nodes, return_inverse=True)
         actions = np.array([planner.action_at(node) for node in distinct.tolist()])
-        rows = actions[which] * process.size + states
-        earned = process.rewards.reshape(len(totals), -1)[:, rows] @ weights
+        rows = actions[which] * pomdp.size + states
+        earned = pomdp.rewards.reshape(len(totals), -1)[:, rows] @ weights
         totals += discount.weight(step) * earned
         remaining -= discount.weight(step)
         if step == last:
@@ -68,14 +66,14 @@ def followed(planner: Followable, start: np.ndarray, process: Process, discount:
         if time.time() > deadline or (last == math.inf and remaining < _TAIL * discount.total):
             break
         edges, counts = ranges(first_edge[rows], first_edge[rows + 1]), first_edge[rows + 1] - first_edge[rows]
-        sights, seen = np.unique(process.seen[edges], return_inverse=True)
+        sights, seen = np.unique(pomdp.seen[edges], return_inverse=True)
         turns, turn = np.unique(which.repeat(counts) * len(sights) + seen, return_inverse=True)
         pairs = zip(distinct[turns // len(sights)].tolist(), sights[turns % len(sights)].tolist(), strict=True)
         following = np.array([planner.next_node(node, sight) for node, sight in pairs], np.int64)
-        cells, cell = np.unique(following[turn] * process.size + process.targets[edges], return_inverse=True)
-        flows = np.bincount(cell, weights.repeat(counts) * process.probabilities[edges])
-        still = np.array_equal(cells, nodes * process.size + states) and abs(flows - weights).max() < 1e-12
+        cells, cell = np.unique(following[turn] * pomdp.size + pomdp.targets[edges], return_inverse=True)
+        flows = np.bincount(cell, weights.repeat(counts) * pomdp.probabilities[edges])
+        still = np.array_equal(cells, nodes * pomdp.size + states) and abs(flows - weights).max() < 1e-12
         if still and discount.weights is None:
             return Earnings(totals + earned * remaining, exact)
-        (nodes, states), weights = np.divmod(cells, process.size), flows
+        (nodes, states), weights = np.divmod(cells, pomdp.size), flows
     return Earnings(totals + earned * remaining, exact=False)

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..discounts import Discount
-from ..dynamics import Dynamics
+from ..reduction import Reduction
 from .regions import least_over_beliefs
 
 _MOST_STATES = 256
@@ -39,8 +39,14 @@ class IdlePlanner:
 
     exact, finest = True, 0.0
 
-    def __init__(self, dynamics: Dynamics, weight: float, later: np.ndarray, best: np.ndarray) -> None:
-        self.dynamics, self.kinds, self.weight, self.later, self.best = dynamics, dynamics.kind_of, weight, later, best
+    def __init__(self, reduction: Reduction, weight: float, later: np.ndarray, best: np.ndarray) -> None:
+        self.reduction, self.kinds, self.weight, self.later, self.best = (
+            reduction,
+            reduction.kind_of,
+            weight,
+            later,
+            best,
+        )
 
     def improve(
         self, belief: np.ndarray, precision: float, deadline: float = math.inf, work: float = math.inf, kind: int = -1
@@ -57,7 +63,7 @@ class IdlePlanner:
         return 0
 
     def action_bounds(self, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = self.weight * self.dynamics.rewards @ belief + self.later @ belief
+        values = self.weight * self.reduction.rewards @ belief + self.later @ belief
         return values, values
 
     def bounds(self, belief: np.ndarray) -> tuple[float, float]:
@@ -65,17 +71,17 @@ class IdlePlanner:
         return value, value
 
 
-def idle_planner(dynamics: Dynamics, discount: Discount, scale: float) -> IdlePlanner | None:
+def idle_planner(reduction: Reduction, discount: Discount, scale: float) -> IdlePlanner | None:
     """A planner for such a world, with the actions that are best at every belief; None for any other world."""
-    process, rewards = dynamics.process, dynamics.rewards
-    if process.size > _MOST_STATES or dynamics.arrays.kinds * dynamics.arrays.width > _MOST_STATES:
+    pomdp, rewards = reduction.pomdp, reduction.rewards
+    if pomdp.size > _MOST_STATES or reduction.arrays.kinds * reduction.arrays.width > _MOST_STATES:
         return None
-    steps = dynamics.step_matrices()
-    beliefs = _closure(process.initial, (matrix for of_kind in steps for matrix in of_kind))
-    first = int((rewards @ process.initial).argmax())
+    steps = reduction.step_matrices()
+    beliefs = _closure(pomdp.initial, (matrix for of_kind in steps for matrix in of_kind))
+    first = int((rewards @ pomdp.initial).argmax())
     moves = np.array([sum(of_kind) for of_kind in steps])
-    own = moves[dynamics.kind_of[first]]
-    futures = _closure(rewards[first], [own.T]) if rewards[first].any() else np.zeros((1, process.size))
+    own = moves[reduction.kind_of[first]]
+    futures = _closure(rewards[first], [own.T]) if rewards[first].any() else np.zeros((1, pomdp.size))
     if abs(beliefs @ (moves - own) @ futures.T).max() > _NOTHING:
         return None
 
@@ -86,16 +92,13 @@ def idle_planner(dynamics: Dynamics, discount: Discount, scale: float) -> IdlePl
     if not best.all():
         matrices, for_ever = [matrix for of_kind in steps for matrix in of_kind], Discount.halving()
         deadline = time.time() + _SECONDS
-        if (
-            least_over_beliefs(process, matrices, process.reachable(), lead, -_NOTHING * scale, for_ever, deadline)
-            is None
-        ):
+        if least_over_beliefs(pomdp, matrices, pomdp.reachable(), lead, -_NOTHING * scale, for_ever, deadline) is None:
             return None
     if discount.weights is None:
         factor = discount.weight(1)
-        later = np.linalg.solve(np.eye(process.size) - factor * own, rewards[first]) - rewards[first]
+        later = np.linalg.solve(np.eye(pomdp.size) - factor * own, rewards[first]) - rewards[first]
     else:
-        later = np.zeros(process.size)
+        later = np.zeros(pomdp.size)
         for weight in discount.weights[:0:-1]:
             later = own @ (weight * rewards[first] + later)
-    return IdlePlanner(dynamics, discount.weight(0), later, best)
+    return IdlePlanner(reduction, discount.weight(0), later, best)

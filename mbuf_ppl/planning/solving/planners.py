@@ -12,13 +12,13 @@ from ...inference.flattening import flatten
 from ...model import LimitError, Model, Variable, limits
 from ...model.expressions import Flip, Ref
 from ..discounts import Discount
-from ..dynamics import Dynamics, dynamics_of
-from .ao_star import ExactPlanner
+from ..reduction import Reduction, reduction_of
+from .ao_star import AoStar
 from .following import Followable
-from .solver import Solver
+from .point_based.solver import PointBasedSolver
 
 EXACT_NODES = 2**21
-# A large process is as a rule planned exactly only up to this horizon.
+# A large POMDP is as a rule planned exactly only up to this horizon.
 _EXACT_STEPS = 12
 # Two values are a tie if they differ by at most this share of the utility's scale.
 EXACT_TIE, BOUNDED_TIE = 1e-9, 1e-6
@@ -80,36 +80,34 @@ def from_step(planner: Planner, step: int, discount: Discount | None = None) -> 
 
 
 def edges_for(discount: Discount, exactly: bool) -> int:
-    """The most edges of a process that is worth making. The solver holds a copy of them for each step of a horizon."""
+    """The most edges of a POMDP that is worth making. The solver holds a copy of them for each step of a horizon."""
     steps = len(discount.weights or ())
     return limits.TRANSITIONS // (1 if exactly and steps <= _EXACT_STEPS else max(steps, 1))
 
 
 def planner_for(
-    dynamics: Dynamics, discount: Discount, deadline: float = math.inf, most_nodes: int = EXACT_NODES
+    reduction: Reduction, discount: Discount, deadline: float = math.inf, most_nodes: int = EXACT_NODES
 ) -> PolicyPlanner:
     """The exact planner if the discount ends and the first decision fits in `most_nodes`; otherwise the solver."""
     if discount.weights is not None:
         with contextlib.suppress(LimitError):
-            planner = ExactPlanner(dynamics, discount.weights, most_nodes)
+            planner = AoStar(reduction, discount.weights, most_nodes)
             planner.deadline = deadline
-            planner.action_bounds(dynamics.process.initial)
+            planner.action_bounds(reduction.pomdp.initial)
             planner.deadline = math.inf
             return planner
-    return Solver(dynamics, discount)
+    return PointBasedSolver(reduction, discount)
 
 
 @cache
 def warm_up(exact: bool) -> None:
     """Load or compile a planner's kernels on a toy problem, so that this does not count against a time budget."""
     coin = Model((), (), (Variable("o"),), {"o": Flip(0.5)})
-    process = flatten(coin, [Ref("o")])[0]
-    planner = planner_for(
-        dynamics_of(process, process.rewards[0]), Discount.horizon(2) if exact else Discount.halving()
-    )
-    planner.improve(process.initial, 1.0)
-    if isinstance(planner, Solver):
-        planner.raise_the_floor(process.initial, time.time() + 1e-3)
+    pomdp = flatten(coin, [Ref("o")])[0]
+    planner = planner_for(reduction_of(pomdp, pomdp.rewards[0]), Discount.horizon(2) if exact else Discount.halving())
+    planner.improve(pomdp.initial, 1.0)
+    if isinstance(planner, PointBasedSolver):
+        planner.raise_the_floor(pomdp.initial, time.time() + 1e-3)
         planner.thin_plans()
         planner.thin_points()
 

@@ -13,20 +13,20 @@ from ...formats.files import PathLike, read_text, replacing
 from ...formats.worlds.dbn import parse
 from ...inference.episodes import AWAITING_RESET, shown_at_reset
 from ...inference.memory import with_memory
-from ...inference.process import joint_number, joint_values
+from ...inference.pomdp import joint_number, joint_values
 from ...inference.simulation import Seed, Trajectory
 from ...inference.stepping import Actor, acted_out
 from ...model import ImpossibleHistoryError, MbufError, Model, Value, limits
 from ..discounts import Discount
-from ..dynamics import Dynamics
-from ..goals import goal_of
+from ..objectives import objective_of
+from ..reduction import Reduction
 from .belief_mdp import Plan
 from .controllers import Controller, ControllerRun
+from .layout import layout_of
 from .point_based.alpha_vectors import plan_value
 from .point_based.initial_bounds import blind_value
 from .point_based.mixed_observability import Classes
-from .point_based.problems import problem_of
-from .solver import Solver
+from .point_based.solver import PointBasedSolver
 
 # A set of plans is written as version 1, and a controller as version 2.
 FORMAT, PLANS_VERSION, CONTROLLER_VERSION = "mbuf-policy", 1, 2
@@ -34,8 +34,8 @@ FORMAT, PLANS_VERSION, CONTROLLER_VERSION = "mbuf-policy", 1, 2
 _MOST_VALUES = 2**25
 
 
-def _dynamics(model: Model) -> Dynamics:
-    return goal_of(model, None).dynamics
+def _reduction(model: Model) -> Reduction:
+    return objective_of(model, None).reduction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,27 +61,27 @@ class Policy:
         return f"Policy({kind}, {self.discount})"
 
     @cached_property
-    def _valued(self) -> tuple[Dynamics, np.ndarray]:
-        dynamics = _dynamics(self.model)
-        size, option_of = dynamics.process.size, {a: i for i, a in enumerate(dynamics.options.tolist())}
-        p = problem_of(dynamics.arrays, self.discount, Classes(np.zeros(size, np.int64), False))
+    def _valued(self) -> tuple[Reduction, np.ndarray]:
+        reduction = _reduction(self.model)
+        size, option_of = reduction.pomdp.size, {a: i for i, a in enumerate(reduction.options.tolist())}
+        p = layout_of(reduction.arrays, self.discount, Classes(np.zeros(size, np.int64), False))
         limits.require(len(self.actions) * len(p.weights) * size, limits.ARRAY_ENTRIES, "plans times states")
         values = np.empty((len(self.actions), len(p.weights), size))
         for plan, (action, following) in enumerate(zip(self.actions, self.following, strict=True)):
             if action not in option_of or (
-                following and set(self.observations[action]) != dynamics.branch_of[action].keys()
+                following and set(self.observations[action]) != reduction.branch_of[action].keys()
             ):
                 raise MbufError(f"plan {plan} of the policy does not fit its model")
             if not following:
                 values[plan] = blind_value(p, option_of[action]).reshape(-1, size)
                 continue
-            by_branch, kind = np.zeros(dynamics.arrays.width, np.int64), dynamics.kind_of[action]
-            by_branch[[dynamics.branch_of[action][seen] for seen in self.observations[action]]] = following
+            by_branch, kind = np.zeros(reduction.arrays.width, np.int64), reduction.kind_of[action]
+            by_branch[[reduction.branch_of[action][seen] for seen in self.observations[action]]] = following
             starts = by_branch[p.fan_branches[p.fans[kind] : p.fans[kind + 1]]] * values[0].size
             for step, out in enumerate(values[plan]):
                 later = 0 if p.is_endless else (step + 1) * size
                 plan_value(p, step, option_of[action], starts + later, values.ravel(), out)
-        return dynamics, values
+        return reduction, values
 
     @cached_property
     def _with_memory(self) -> Model:
@@ -147,20 +147,20 @@ class PolicyRun:
     """Call `act`, then `observe`, and so on. A policy for a horizon starts counting again when that is over."""
 
     def __init__(self, policy: Policy) -> None:
-        dynamics, values = policy._valued
-        self._process, self._actions = dynamics.process, policy.actions
+        reduction, values = policy._valued
+        self._pomdp, self._actions = reduction.pomdp, policy.actions
         self._values = values
-        self._belief, self._steps, self._action = self._process.initial, 0, 0
+        self._belief, self._steps, self._action = self._pomdp.initial, 0, 0
 
     def act(self) -> dict[str, Value]:
         possible = self._belief.nonzero()[0]
         worths = self._values[:, self._steps % self._values.shape[1], possible] @ self._belief[possible]
         self._action = self._actions[int(worths.argmax())]
-        return joint_values(self._process.actions, self._action)
+        return joint_values(self._pomdp.actions, self._action)
 
     def observe(self, values: Mapping[str, Value]) -> None:
-        chance, belief, _ = self._process.update(
-            self._belief, self._action, joint_number(self._process.observations, values)
+        chance, belief, _ = self._pomdp.update(
+            self._belief, self._action, joint_number(self._pomdp.observations, values)
         )
         if not chance:
             raise ImpossibleHistoryError(self._steps + 1)
@@ -188,7 +188,7 @@ class PlanRun:
             self._plan = following[sights.index(seen)]
 
 
-def _with_successors(solver: Solver, plans: list[int]) -> dict[int, np.ndarray]:
+def _with_successors(solver: PointBasedSolver, plans: list[int]) -> dict[int, np.ndarray]:
     """Some plans and all that they go on with, in order, each with the plan that follows each branch."""
     found: dict[int, np.ndarray] = {}
     for plan in plans:
@@ -198,21 +198,21 @@ def _with_successors(solver: Solver, plans: list[int]) -> dict[int, np.ndarray]:
     return dict(sorted(found.items()))
 
 
-def policy_of(solver: Solver, model: Model) -> Policy:
+def policy_of(solver: PointBasedSolver, model: Model) -> Policy:
     """`model` has one utility, which is bound."""
-    dynamics, best = solver.dynamics, solver.first_node(solver.dynamics.process.initial)
-    most_plans = _MOST_VALUES // (dynamics.process.size * len(solver.discount.weights or (1,)))
+    reduction, best = solver.reduction, solver.first_node(solver.reduction.pomdp.initial)
+    most_plans = _MOST_VALUES // (reduction.pomdp.size * len(solver.discount.weights or (1,)))
     in_use = solver.plans_in_use
     plans = _with_successors(solver, [best, *in_use]) if len(in_use) < most_plans else {}
     is_valued = 0 < len(plans) <= most_plans
     plans = plans if is_valued else _with_successors(solver, [best])
     numbers, actions = np.array(list(plans)), list(map(solver.action_at, plans))
-    branches = {action: list(dynamics.branch_of[action].values()) for action in set(actions)}
+    branches = {action: list(reduction.branch_of[action].values()) for action in set(actions)}
     following = [
         [] if after[0] == plan else np.searchsorted(numbers, after[branches[action]]).tolist()
         for (plan, after), action in zip(plans.items(), actions, strict=True)
     ]
-    observations = {action: list(dynamics.branch_of[action]) for action in sorted(branches)}
+    observations = {action: list(reduction.branch_of[action]) for action in sorted(branches)}
     first = None if is_valued else int(np.searchsorted(numbers, best))
     timeless = replace(model, discount=None, horizon=None)
     return Policy(timeless, solver.discount, actions, observations, following, first=first)

@@ -17,8 +17,8 @@ from ...model.evaluation import summands
 from ...model.expressions import Expr, Ref
 from ...model.factors import digits_of, strides_of
 from ..discounts import Discount
-from ..dynamics import scrambled
-from .factored.tasks import term_of
+from ..reduction import scrambled
+from .factored.problems import term_of
 
 _TREES = 2
 _NEGLIGIBLE_WEIGHT = 0.01

@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...inference.process import Process
+from ...inference.pomdp import FlatPomdp
 from ..discounts import Discount
-from ..dynamics import belief_key
+from ..reduction import belief_key
 
 MOST_STATES = 128
 _LONGEST = 24
@@ -24,7 +24,7 @@ def _corners(rows: np.ndarray) -> dict[bytes, np.ndarray]:
 
 
 def least_over_beliefs(
-    process: Process,
+    pomdp: FlatPomdp,
     matrices: list[np.ndarray],
     possible: np.ndarray,
     margin: Callable[[list[np.ndarray]], float],
@@ -35,7 +35,7 @@ def least_over_beliefs(
     """The least `margin` over regions that cover every belief that the steps in `matrices` lead to, or None unless
     that is above `needed`. Under a horizon, only the beliefs of its decisions are covered."""
     longest = len(discount.weights) - 1 if discount.weights else math.inf
-    least, proven, queue = np.inf, set[frozenset](), deque([(np.eye(process.size), 0)])
+    least, proven, queue = np.inf, set[frozenset](), deque([(np.eye(pomdp.size), 0)])
     while queue:
         product, length = queue.popleft()
         corners = _corners(product[possible])
@@ -46,7 +46,7 @@ def least_over_beliefs(
             proven.add(frozenset(corners))
         else:
             # What is left of the region: the history that is these steps and no more, and those with a step before.
-            exact = list(_corners((process.initial @ product)[None]).values())
+            exact = list(_corners((pomdp.initial @ product)[None]).values())
             found = margin(exact) if exact else np.inf
             hopeless = length < longest and (len(corners) == 1 or length == _LONGEST)
             if found <= needed or hopeless or time.time() > deadline:

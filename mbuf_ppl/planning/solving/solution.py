@@ -10,22 +10,22 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...inference.episodes import with_reset_built_in
-from ...inference.process import joint_values
+from ...inference.pomdp import joint_values
 from ...inference.recording import sampling_error
 from ...inference.simulation import realised, simulate
 from ...model import LimitError, MbufError, Model
 from ...model.expressions import Expr
 from ...utility.binding import Specs, bind, utility_name, with_quantities
 from ..discounts import Discount, Episode, chosen_discount
-from ..goals import goal_of
+from ..objectives import objective_of
 from .belief_mdp import BeliefMdp
 from .controllers import Controller
 from .factored.brackets import Bracket, brackets
-from .factored.tasks import for_the_factors, task_of
-from .pairs import Pair
+from .factored.problems import for_the_factors, problem_of
 from .planners import edges_for, warm_up
+from .point_based.parallel import Pair
+from .point_based.solver import PointBasedSolver
 from .policy import Policy, controlled, policy_of, policy_of_plan
-from .solver import Solver
 
 # The seconds between reports of progress.
 _REPORTING = 0.25
@@ -91,11 +91,11 @@ def solve(
         with contextlib.suppress(LimitError):
             return _by_induction(model, weights, began)
     try:
-        goal = goal_of(model, name, most_edges=edges_for(weights, exactly=False))
-        solver = Solver(goal.dynamics, weights, anywhere=False)
+        goal = objective_of(model, name, most_edges=edges_for(weights, exactly=False))
+        solver = PointBasedSolver(goal.reduction, weights, anywhere=False)
     except LimitError:
         return _on_the_factors(model, name, weights, precision, began, seconds, progress)
-    pair, ended = Pair(solver, goal.process.initial), "interrupted"
+    pair, ended = Pair(solver, goal.pomdp.initial), "interrupted"
     with contextlib.suppress(KeyboardInterrupt):
         while not (reached := pair.improve(precision, min(began + seconds, time.time() + _REPORTING))):
             if pair.full or time.time() >= began + seconds:
@@ -109,8 +109,8 @@ def solve(
 
 def _by_induction(model: Model, discount: Discount, began: float) -> Solution:
     """A simulator's beliefs are few and its observations many. MiniGrid's DoorKey-5x5 is too large for the solver."""
-    goal = goal_of(model, None)
-    beliefs = BeliefMdp(goal.process, np.array([goal.rewards] * 2), discount)
+    goal = objective_of(model, None)
+    beliefs = BeliefMdp(goal.pomdp, np.array([goal.rewards] * 2), discount)
     plan = beliefs.best((1, 0), keep=True)
     value = goal.in_own_units(plan.totals[0], discount.total)
     return Solution(
@@ -122,12 +122,14 @@ def _on_the_factors(
     model: Model, utility: str, discount: Discount, precision: float, began: float, seconds: float, progress: Progress
 ) -> Solution:
     sign, model = -1 if utility in model.costs else 1, for_the_factors(model)
-    task, _ = task_of(model, model.utilities[utility], sign, discount)
+    problem, _ = problem_of(model, model.utilities[utility], sign, discount)
     # Before anything is worked out, the first action for ever earns the least that any policy can.
-    found = Bracket(task.worst_step * discount.total, task.best_step * discount.total, Controller([np.zeros(1, int)]))
+    found = Bracket(
+        problem.worst_step * discount.total, problem.best_step * discount.total, Controller([np.zeros(1, int)])
+    )
     ended = "interrupted"
     with contextlib.suppress(KeyboardInterrupt):
-        for better in brackets(task, max(precision, task.finest), began + seconds):
+        for better in brackets(problem, max(precision, problem.finest), began + seconds):
             found = better if better.controller else replace(found, upper=better.upper)
             if progress:
                 progress(*sorted([sign * found.lower, sign * found.upper]))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...inference.memory import unused_name, with_memory
-from ...inference.process import joint_values
+from ...inference.pomdp import joint_values
 from ...model import MbufError, Model, Value, Variable, limits
 from ...model.evaluation import outcomes, summands, total_of
 from ...model.expressions import Binary, Const, Expr, Ref, references, renamed

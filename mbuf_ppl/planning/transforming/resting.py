@@ -16,7 +16,7 @@ from ...model.evaluation import summands, total_of
 from ...model.expressions import Binary, Const, Expr, Ref, is_coin, references, walk
 from ...model.factors import digits_of
 from ...model.printing import expression_text
-from ..solving.factored.tasks import term_of
+from ..solving.factored.problems import term_of
 from .rewiring import Imagined, behind, swapped, with_rules, with_states
 
 # Two rows of a table are the same if they agree to this many decimals, which leaves room for rounding.

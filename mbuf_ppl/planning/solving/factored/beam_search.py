@@ -14,7 +14,7 @@ from ....model.expressions import Ref
 from ....model.factors import digits_of, strides_of
 from ..controllers import Controller
 from .policy_iteration import Floor
-from .tasks import Task, Term
+from .problems import Problem, Term
 from .windows import Window, causes
 
 # The search is run with this many plans a step, then with the second number times as many, and so on up to this many
@@ -32,10 +32,10 @@ class _Moves(NamedTuple):
     is_allowed: np.ndarray
 
 
-class Searcher:
-    def __init__(self, task: Task) -> None:
-        self._task, model = task, task.model
-        window = Window(task, causes(model, [*task.terms, task.avoided]), task.terms)
+class BeamSearch:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, model = problem, problem.model
+        window = Window(problem, causes(model, [*problem.terms, problem.avoided]), problem.terms)
         self._factors = [factor for name, factor in model.factors.items() if name in window.kept]
         self._carried = window.carried
         self._starts = [set(model.initial_factors[state.name].values.tolist()) for state in self._carried]
@@ -47,8 +47,8 @@ class Searcher:
         return is_sure and math.prod(self._sizes) < 2**62
 
     def _moves(self, states: np.ndarray) -> _Moves:
-        task, actions = self._task, self._task.model.actions
-        chosen = digits_of(np.arange(task.choices), [action.size for action in actions])
+        problem, actions = self._problem, self._problem.model.actions
+        chosen = digits_of(np.arange(problem.choices), [action.size for action in actions])
         columns = {Ref(action.name): digits[None] for action, digits in zip(actions, chosen, strict=True)}
         columns |= {
             Ref(s.name, 1): d[:, None] for s, d in zip(self._carried, digits_of(states, self._sizes), strict=True)
@@ -62,13 +62,13 @@ class Searcher:
 
         places = zip(self._carried, strides_of(self._sizes), strict=True)
         targets = sum(columns[Ref(state.name)] * np.int64(stride) for state, stride in places)
-        parts = targets, sum(map(value, task.terms)), value(task.avoided) == 0 if task.avoided else True
-        return _Moves(*(np.broadcast_to(part, (len(states), task.choices)).ravel() for part in parts))
+        parts = targets, sum(map(value, problem.terms)), value(problem.avoided) == 0 if problem.avoided else True
+        return _Moves(*(np.broadcast_to(part, (len(states), problem.choices)).ravel() for part in parts))
 
     def search(self, best_step: float, precision: float, deadline: float) -> tuple[Floor | None, float]:
         """The best plan that was found, and an upper bound. No allowed step earns more than `best_step`."""
         found, upper, width = None, math.inf, _FIRST_WIDTH
-        while width * self._task.choices <= _MOST_MOVES or width == _FIRST_WIDTH:
+        while width * self._problem.choices <= _MOST_MOVES or width == _FIRST_WIDTH:
             found, bound = self._pass(found, best_step, width, precision, deadline)
             upper, width = min(upper, bound), width * _WIDENING
             if (found and upper <= found.value + precision) or time.time() > deadline:
@@ -78,20 +78,20 @@ class Searcher:
     def _pass(
         self, found: Floor | None, best_step: float, width: int, precision: float, deadline: float
     ) -> tuple[Floor | None, float]:
-        task, discount, rng = self._task, self._task.discount, np.random.default_rng(width)
+        problem, discount, rng = self._problem, self._problem.discount, np.random.default_rng(width)
         start = sum(min(start) * stride for start, stride in zip(self._starts, strides_of(self._sizes), strict=True))
         states, earned, kept = np.array([start], np.int64), np.zeros(1), list[np.ndarray]()
         left, upper, improved_at = discount.total, -math.inf, 0
         # A condition on the actions alone can be avoided for ever by repeating any allowed action.
-        is_open = task.avoided is None or all(axis.name not in task.model.rules for axis in task.avoided.axes)
+        is_open = problem.avoided is None or all(axis.name not in problem.model.rules for axis in problem.avoided.axes)
         while len(states):
             step, moves = len(kept), self._moves(states)
-            totals = earned.repeat(task.choices) + discount.weight(step) * moves.rewards
+            totals = earned.repeat(problem.choices) + discount.weight(step) * moves.rewards
             is_last = discount.weights is not None and step == len(discount.weights) - 1
             left = 0.0 if is_last else left - discount.weight(step)
             # A plan is ended by repeating its last action, which earns the same again if it changes nothing.
-            stays = moves.targets == states.repeat(task.choices)
-            ends = totals + left * np.where(stays, moves.rewards, task.worst_step)
+            stays = moves.targets == states.repeat(problem.choices)
+            ends = totals + left * np.where(stays, moves.rewards, problem.worst_step)
             ends[~(moves.is_allowed & (stays | is_open))] = -np.inf
             if ends.max() > (found.value if found else -math.inf):
                 found, improved_at = Floor(float(ends.max()), self._plan(kept, int(ends.argmax()))), step
@@ -116,8 +116,8 @@ class Searcher:
         return found, max(upper, found.value if found else -math.inf)
 
     def _plan(self, kept: list[np.ndarray], move: int) -> Controller:
-        actions = [move % self._task.choices]
+        actions = [move % self._problem.choices]
         for earlier in kept[::-1]:
-            move = int(earlier[move // self._task.choices])
-            actions.append(move % self._task.choices)
+            move = int(earlier[move // self._problem.choices])
+            actions.append(move % self._problem.choices)
         return Controller([np.array([action]) for action in actions[::-1]])

@@ -1,4 +1,4 @@
-"""Sound bounds on a task of any size, and a controller that earns the lower one."""
+"""Sound bounds on a problem of any size, and a controller that earns the lower one."""
 
 import math
 import time
@@ -12,11 +12,11 @@ from ....model import Model
 from ...deadlines import partway
 from ...discounts import Discount
 from ..controllers import Controller
-from .beam_search import Searcher
+from .beam_search import BeamSearch
 from .open_loop import lists, repeated, revalued
 from .policy_iteration import GAP_SHARE, Floor, steered
+from .problems import Problem, Term
 from .qmdp import ceiling
-from .tasks import Task, Term
 from .windows import Window, exact_window, small_windows
 
 # The upper bound may take this share of the time, and a controller this share of what is left.
@@ -45,15 +45,15 @@ class Bracket:
         return replace(self, lower=floor.value, upper=max(self.upper, floor.value), controller=floor.controller)
 
 
-def bracket(task: Task, precision: float, deadline: float) -> Bracket:
-    *_, last = brackets(task, precision, deadline)
+def bracket(problem: Problem, precision: float, deadline: float) -> Bracket:
+    *_, last = brackets(problem, precision, deadline)
     return last
 
 
-def brackets(task: Task, precision: float, deadline: float) -> Iterator[Bracket]:
+def brackets(problem: Problem, precision: float, deadline: float) -> Iterator[Bracket]:
     """Ever narrower ones."""
-    whole = exact_window(task)
-    windows, due = [whole] if whole else small_windows(task), partway(deadline, _CEILING_SHARE)
+    whole = exact_window(problem)
+    windows, due = [whole] if whole else small_windows(problem), partway(deadline, _CEILING_SHARE)
     tops = []
     for place, window in enumerate(windows):
         own = partway(due, 1 / (len(windows) - place))
@@ -65,32 +65,32 @@ def brackets(task: Task, precision: float, deadline: float) -> Iterator[Bracket]
         return
     best_step = math.fsum(window.most_rewards[window.occurring].max() for window in windows)
     assured = np.max(sum(window.least_rewards.min(1) for window in windows))
-    is_saturated = bool(assured >= best_step - np.finfo(float).eps * len(task.terms) * task.scale)
-    searcher = Searcher(task)
+    is_saturated = bool(assured >= best_step - np.finfo(float).eps * len(problem.terms) * problem.scale)
+    searcher = BeamSearch(problem)
     yield (found := replace(found, is_saturated=is_saturated, is_rough=whole is None and not searcher.applies))
     if whole:
         yield (found := found.with_floor(steered(whole, tops[0], precision / 2, partway(deadline, _STEERING_SHARE))))
     if found.lower >= found.upper - precision:
         return
     rough = max(precision, GAP_SHARE * (found.upper - found.lower)) if found.controller else precision
-    open_loop = repeated(task, windows, first, rough, deadline)
+    open_loop = repeated(problem, windows, first, rough, deadline)
     for floor in open_loop:
         yield (found := found.with_floor(floor))
     if searcher.applies:
         plan, upper = searcher.search(best_step, precision, deadline)
         yield replace(found, upper=max(found.lower, min(found.upper, upper))).with_floor(plan)
         return
-    for floor in lists(task, windows, rough, deadline):
+    for floor in lists(problem, windows, rough, deadline):
         open_loop.append(floor)
         yield (found := found.with_floor(floor))
     for floor in () if whole else reversed(open_loop):
-        if (exact := revalued(task, floor, deadline)) is floor:
+        if (exact := revalued(problem, floor, deadline)) is floor:
             return
         yield (found := found.with_floor(exact))
 
 
-def upper_bound(task: Task, precision: float, deadline: float) -> float:
-    return next(brackets(task, precision, deadline)).upper
+def upper_bound(problem: Problem, precision: float, deadline: float) -> float:
+    return next(brackets(problem, precision, deadline)).upper
 
 
 class Mistakes(NamedTuple):
@@ -103,8 +103,8 @@ class Mistakes(NamedTuple):
 
 def mistakes(model: Model, fault: Term, discount: Discount, deadline: float) -> Mistakes | None:
     """None if the world is too large for them to be exact, or if they depend on how many steps remain."""
-    task = Task(model, (fault.negated,), discount)
-    window = exact_window(task)
+    problem = Problem(model, (fault.negated,), discount)
+    window = exact_window(problem)
     if window is None:
         return None
     later = ceiling(window, _TIE / 10, deadline).later
@@ -116,6 +116,6 @@ def mistakes(model: Model, fault: Term, discount: Discount, deadline: float) -> 
         masks[mask.tobytes()] = mask
     if len(masks) > 1 or time.time() > deadline:
         return None
-    safe = Window(replace(task, avoided=fault), window.kept, task.terms).allowed
+    safe = Window(replace(problem, avoided=fault), window.kept, problem.terms).allowed
     both = mask | (safe.any(0) & ~safe & window.occurring)
     return Mistakes(window.as_term(1.0 * mask), window.as_term(1.0 * both) if (both != mask).any() else None)

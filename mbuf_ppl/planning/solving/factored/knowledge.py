@@ -7,7 +7,7 @@ import numpy as np
 from ....model import Model, limits
 from ....model.expressions import Ref
 from ....model.factors import Factor
-from .tasks import Term
+from .problems import Term
 
 # For each known state: itself, if its rule has no chance and reads only what is known, or else a sensor that shows it.
 # They are in an order in which they can be worked out.

@@ -12,8 +12,8 @@ import numpy as np
 from ...deadlines import partway
 from ..controllers import Controller
 from .policy_iteration import Floor
+from .problems import Problem
 from .qmdp import floor_for_ever, floors
-from .tasks import Task
 from .unrolling import unrolled_value
 from .windows import Window, steps_that_count, window_around
 
@@ -25,12 +25,14 @@ _MOST_ROUNDS = 4
 _Later = list[list[np.ndarray]]
 
 
-def repeated(task: Task, windows: list[Window], hopes: np.ndarray, precision: float, deadline: float) -> list[Floor]:
+def repeated(
+    problem: Problem, windows: list[Window], hopes: np.ndarray, precision: float, deadline: float
+) -> list[Floor]:
     """Of taking one action for ever. `hopes` bounds what each first action can lead to."""
     possible = np.flatnonzero(hopes > -math.inf)
     assured = sum(window.least_rewards @ window.initial for window in windows)
     promising = possible[np.argsort(-(hopes + assured)[possible], kind="stable")[:_PROMISING]]
-    watch = task.avoided and window_around(task, [task.avoided], 1)
+    watch = problem.avoided and window_around(problem, [problem.avoided], 1)
     found: list[Floor] = []
     for action in dict.fromkeys([int(possible[0]), *promising.tolist()]):
         if found and time.time() > deadline:
@@ -41,16 +43,16 @@ def repeated(task: Task, windows: list[Window], hopes: np.ndarray, precision: fl
     return found
 
 
-def revalued(task: Task, floor: Floor, deadline: float) -> Floor:
+def revalued(problem: Problem, floor: Floor, deadline: float) -> Floor:
     """An open-loop plan at its exact value, if the horizon is finite and that can be had."""
-    rows, steps = floor.controller.rows, len(task.discount.weights or ())
+    rows, steps = floor.controller.rows, len(problem.discount.weights or ())
     actions = [int(rows[min(step, len(rows) - 1)][0]) for step in range(steps)]
-    value = unrolled_value(task, actions, deadline) if actions else None
+    value = unrolled_value(problem, actions, deadline) if actions else None
     return floor if value is None else Floor(value, floor.controller)
 
 
 def _for_ever(window: Window, action: int, precision: float, deadline: float) -> float:
-    if weights := window.task.discount.weights:
+    if weights := window.problem.discount.weights:
         return float(_values(window, [action] * len(weights), precision, deadline)[0] @ window.initial)
     return float(_tail(window, action, precision, deadline) @ window.initial)
 
@@ -62,7 +64,7 @@ def _tail(window: Window, action: int, precision: float, deadline: float) -> np.
 
 def _values(window: Window, actions: list[int], precision: float, deadline: float) -> list[np.ndarray]:
     """Lower bounds before each step of a list, and after it. Under a discount its last action is taken for ever."""
-    discount, last = window.task.discount, np.zeros(window.size)
+    discount, last = window.problem.discount, np.zeros(window.size)
     if discount.weights is None:
         weight = discount.weight(len(actions))
         last = weight * _tail(window, actions[-1], precision / max(weight, precision), partway(deadline, 1 / 2))
@@ -77,15 +79,15 @@ def _never_meets(window: Window, actions: list[int]) -> bool:
     return not window.initial[risky].any()
 
 
-def lists(task: Task, windows: list[Window], precision: float, deadline: float) -> Iterator[Floor]:
+def lists(problem: Problem, windows: list[Window], precision: float, deadline: float) -> Iterator[Floor]:
     """Each takes, step by step, the action that would be best if the list before it followed.
 
     The first would be followed by random actions, and so is about as good as those or better.
     """
-    actions = list(range(task.choices))
-    if task.avoided:
-        watch = window_around(task, [task.avoided], 1)
-        actions = np.flatnonzero(~watch.most_of(task.avoided)[:, watch.initial > 0].any(1)).tolist()
+    actions = list(range(problem.choices))
+    if problem.avoided:
+        watch = window_around(problem, [problem.avoided], 1)
+        actions = np.flatnonzero(~watch.most_of(problem.avoided)[:, watch.initial > 0].any(1)).tolist()
         if not actions or not _never_meets(watch, actions):
             return
     later, best = [_at_random(window, actions, deadline) for window in windows], -math.inf
@@ -102,22 +104,22 @@ def lists(task: Task, windows: list[Window], precision: float, deadline: float) 
 
 def _at_random(window: Window, actions: list[int], deadline: float) -> list[np.ndarray]:
     rewards, values = window.least_rewards[actions].mean(0), [np.zeros(window.size)]
-    for step in range(steps_that_count(window.task) - 1, 0, -1):
+    for step in range(steps_that_count(window.problem) - 1, 0, -1):
         ahead = values[-1] if time.time() > deadline else window.least_ahead(values[-1])[actions].mean(0)
-        values.append(window.task.discount.weight(step) * rewards + ahead)
+        values.append(window.problem.discount.weight(step) * rewards + ahead)
     return values[::-1]
 
 
 def _greedy(windows: list[Window], actions: list[int], later: _Later, deadline: float) -> list[int] | None:
     """None if time runs out."""
-    task, weights, chosen = windows[0].task, [window.initial for window in windows], []
+    problem, weights, chosen = windows[0].problem, [window.initial for window in windows], []
     for step, values in enumerate(zip(*later, strict=True)):
         if time.time() > deadline:
             return None
-        worths = np.zeros(task.choices)
+        worths = np.zeros(problem.choices)
         for window, own, ahead in zip(windows, weights, values, strict=True):
-            worths += (task.discount.weight(step) * window.least_rewards + window.least_ahead(ahead)) @ own
+            worths += (problem.discount.weight(step) * window.least_rewards + window.least_ahead(ahead)) @ own
         chosen.append(actions[int(worths[actions].argmax())])
-        is_chosen = np.arange(task.choices)[:, None] == chosen[-1]
+        is_chosen = np.arange(problem.choices)[:, None] == chosen[-1]
         weights = [window.after(is_chosen * own) for window, own in zip(windows, weights, strict=True)]
     return chosen

@@ -35,10 +35,10 @@ class _Steering:
     """States that look the same to the agent are of one *class*, and get one action."""
 
     def __init__(self, window: Window) -> None:
-        self._window, self._discount = window, window.task.discount
+        self._window, self._discount = window, window.problem.discount
         occurring = window.occurring
         self._possible = window.possible
-        self._sources = known_states(window.task.model, lambda term: bool(window.most_of(term)[occurring].any()))
+        self._sources = known_states(window.problem.model, lambda term: bool(window.most_of(term)[occurring].any()))
         self._reads = [state for state in window.carried if state.name in self._sources]
         self._classes = np.zeros(window.size, np.int64)
         for state, stride in zip(window.carried, strides_of([s.size for s in window.carried]), strict=True):
@@ -55,7 +55,7 @@ class _Steering:
         """As [action, class]: those that are allowed in all of a class's states, and lead only to such classes."""
         window = self._window
         safe = self._by_class(~window.allowed & self._possible) == 0
-        while window.task.avoided:
+        while window.problem.avoided:
             risks = window.most_ahead(1.0 * ~safe.any(0)[self._classes])
             if ((fewer := safe & (self._by_class(risks * self._possible) == 0)) == safe).all():
                 break
@@ -90,13 +90,13 @@ class _Steering:
 
     def best(self, top: QmdpBound, precision: float, deadline: float) -> Floor:
         window, is_endless = self._window, self._discount.weights is None
-        steps = steps_that_count(window.task)
+        steps = steps_that_count(window.problem)
         if is_endless:
             steps = 1 if self.knows_all else max(min(steps, _MOST_VALUES // window.size), 1)
         tail = top.later[-1]
         later = [self._discount.weight(step + 1) * tail for step in range(steps)] if is_endless else top.later
         found: Floor | None = None
-        gap = window.task.scale
+        gap = window.problem.scale
         for _ in range(_MOST_ROUNDS):
             wanted = max(precision, GAP_SHARE * gap)
             halfway = partway(deadline, 1 / 2)
@@ -122,6 +122,6 @@ class _Steering:
 
 
 def steered(window: Window, top: QmdpBound, precision: float, deadline: float) -> Floor | None:
-    """None if no controller is sure to avoid the task's condition."""
+    """None if no controller is sure to avoid the problem's condition."""
     steering = _Steering(window)
     return steering.best(top, precision, deadline) if steering.first_actions.any() else None

@@ -42,10 +42,10 @@ def _among(values: np.ndarray, possible: np.ndarray) -> np.ndarray:
 
 def ceiling(window: Window, precision: float, deadline: float) -> QmdpBound:
     """The agent sees the state from the second step on. A first action that is not allowed has minus infinity."""
-    discount, allowed, rewards = window.task.discount, window.occurring, window.most_rewards
+    discount, allowed, rewards = window.problem.discount, window.occurring, window.most_rewards
     # From the last step back. The last of these holds for all the steps before it.
     masks = [allowed]
-    while window.task.is_timed and len(masks) < len(discount.weights or ()):
+    while window.problem.is_timed and len(masks) < len(discount.weights or ()):
         if ((fewer := window.a_step_earlier(masks[-1])) == masks[-1]).all():
             break
         masks.append(fewer)
@@ -88,7 +88,7 @@ def floor_for_ever(
     window: Window, actions: np.ndarray, possible: np.ndarray, guess: np.ndarray, precision: float, deadline: float
 ) -> np.ndarray:
     """A lower bound [state] on always taking `actions` [state], which never leave the `possible` states."""
-    factor, now = window.task.discount.weight(1), _taken(window.least_rewards, actions)
+    factor, now = window.problem.discount.weight(1), _taken(window.least_rewards, actions)
 
     def step(values: np.ndarray) -> np.ndarray:
         return _among(now + factor * _taken(window.least_ahead(values), actions), possible)
@@ -102,7 +102,7 @@ def floors(
     """Lower bounds [state] before each step and after the last, if step t takes `rows[t]` and `last` comes after."""
     values = [last]
     for step in reversed(range(len(rows))):
-        now = window.task.discount.weight(step) * _taken(window.least_rewards, rows[step])
+        now = window.problem.discount.weight(step) * _taken(window.least_rewards, rows[step])
         is_late = time.time() > deadline
         values.append(now + (values[-1].min() if is_late else _taken(window.least_ahead(values[-1]), rows[step])))
     return values[::-1]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....model.expressions import Ref
-from .tasks import Task, Term
+from .problems import Problem, Term
 
 # It gives up beyond this many tables in all, which take about a second to put in order, or beyond this many
 # multiplications for one term at one step.
@@ -20,16 +20,16 @@ _Node = tuple[str, int]
 _Table = tuple[np.ndarray, list[_Node]]
 
 
-def unrolled_value(task: Task, actions: Sequence[int], deadline: float) -> float | None:
+def unrolled_value(problem: Problem, actions: Sequence[int], deadline: float) -> float | None:
     """None if that is too much work."""
     import opt_einsum
 
     total, room = 0.0, _MOST_TABLES
     # The last step is the hardest, and so the quickest to give up on.
     for step in range(len(actions), 0, -1):
-        for term in task.terms:
+        for term in problem.terms:
             # The earlier steps need about half as many tables each.
-            tables = _tables_behind(task, term, step, actions, 2 * room // (step + 1))
+            tables = _tables_behind(problem, term, step, actions, 2 * room // (step + 1))
             if tables is None or time.time() > deadline:
                 return None
             room -= len(tables)
@@ -37,13 +37,13 @@ def unrolled_value(task: Task, actions: Sequence[int], deadline: float) -> float
             order, cost = opt_einsum.contract_path(*operands, optimize="greedy")
             if cost.opt_cost > _MOST_WORK:
                 return None
-            total += task.discount.weight(step - 1) * float(opt_einsum.contract(*operands, optimize=order))
+            total += problem.discount.weight(step - 1) * float(opt_einsum.contract(*operands, optimize=order))
     return total
 
 
-def _tables_behind(task: Task, term: Term, step: int, actions: Sequence[int], most: int) -> list[_Table] | None:
+def _tables_behind(problem: Problem, term: Term, step: int, actions: Sequence[int], most: int) -> list[_Table] | None:
     """The term's, and those of the rules of all its ancestors. None if they are more than `most`."""
-    model = task.model
+    model = problem.model
     sizes = [action.size for action in model.actions]
 
     def at_the_actions(table: np.ndarray, axes: Sequence[Ref], when: int) -> _Table:

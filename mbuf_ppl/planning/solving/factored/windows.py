@@ -13,7 +13,7 @@ import numpy as np
 from ....model import Model
 from ....model.expressions import Ref
 from .backups import Axes, Backup
-from .tasks import Task, Term
+from .problems import Problem, Term
 
 # An exact window may take this many multiplications for a step, which is some 50 ms; this many for all the steps that
 # count; and this many numbers for the values of all those steps.
@@ -31,10 +31,10 @@ _JOINED_ROWS = 2**16
 class Window:
     """Arrays are [action, state] or [state], where a state is a joint value of the `carried` variables."""
 
-    def __init__(self, task: Task, kept: Collection[str], terms: Sequence[Term]) -> None:
-        self.task, self.kept, self.terms, model = task, frozenset(kept), terms, task.model
+    def __init__(self, problem: Problem, kept: Collection[str], terms: Sequence[Term]) -> None:
+        self.problem, self.kept, self.terms, model = problem, frozenset(kept), terms, problem.model
         read = {parent for name in kept for parent in model.factors[name].parents}
-        read |= {axis for term in [*terms, *filter(None, [task.avoided])] for axis in term.axes}
+        read |= {axis for term in [*terms, *filter(None, [problem.avoided])] for axis in term.axes}
         self.carried = [state for state in model.states if state.name in kept and Ref(state.name, 1) in read]
         self.size = math.prod(state.size for state in self.carried)
         self._present = tuple(Ref(state.name) for state in self.carried)
@@ -42,22 +42,24 @@ class Window:
         self._step = self._backup(self._present)
 
     def _backup(self, inputs: Axes) -> Backup:
-        return Backup(self.task.model, self.task.model.factors, self.kept, inputs, self._before)
+        return Backup(self.problem.model, self.problem.model.factors, self.kept, inputs, self._before)
 
     def _followed(self, term: Term) -> Axes:
-        return tuple(axis for axis in term.axes if axis.name in self.kept or axis.name not in self.task.model.rules)
+        return tuple(axis for axis in term.axes if axis.name in self.kept or axis.name not in self.problem.model.rules)
 
     @property
     def work(self) -> float:
         """Of one step. The terms are worked out once, which is about as much as a tenth of that in each step."""
         once = sum(self._backup(self._followed(term)).work for term in self.terms)
-        return self._step.work + self.task.choices * self.size + once / 10
+        return self._step.work + self.problem.choices * self.size + once / 10
 
     def _by_action(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self.task.choices, self.size)
+        return values.reshape(self.problem.choices, self.size)
 
     def as_term(self, table: np.ndarray) -> Term:
-        return Term(self._before, table.reshape([self.task.model.variables[axis.name].size for axis in self._before]))
+        return Term(
+            self._before, table.reshape([self.problem.model.variables[axis.name].size for axis in self._before])
+        )
 
     def most_of(self, term: Term) -> np.ndarray:
         """An upper bound on a term's mean over the next step."""
@@ -80,30 +82,30 @@ class Window:
 
     @cached_property
     def most_rewards(self) -> np.ndarray:
-        return sum((self.most_of(_unless(term, self.task.avoided)) for term in self.terms), self._nothing())
+        return sum((self.most_of(_unless(term, self.problem.avoided)) for term in self.terms), self._nothing())
 
     @cached_property
     def least_rewards(self) -> np.ndarray:
         return sum((self.least_of(term) for term in self.terms), self._nothing())
 
     def _nothing(self) -> np.ndarray:
-        return np.zeros((self.task.choices, self.size))
+        return np.zeros((self.problem.choices, self.size))
 
     @cached_property
     def initial(self) -> np.ndarray:
-        model = self.task.model
+        model = self.problem.model
         return Backup(model, model.initial_factors, model.state_names, self._present, ()).pushed(np.ones(1))
 
     @cached_property
     def allowed(self) -> np.ndarray:
         """The actions after which one who sees the state could go on avoiding the condition for ever.
 
-        In a timed task they are those that may be taken at the last step.
+        In a timed problem they are those that may be taken at the last step.
         """
-        if self.task.avoided is None:
+        if self.problem.avoided is None:
             return self._nothing() == 0
-        allowed = self.least_of(self.task.avoided) == 0
-        while not self.task.is_timed and ((fewer := self.a_step_earlier(allowed)) != allowed).any():
+        allowed = self.least_of(self.problem.avoided) == 0
+        while not self.problem.is_timed and ((fewer := self.a_step_earlier(allowed)) != allowed).any():
             allowed = fewer
         return allowed
 
@@ -142,23 +144,26 @@ def causes(model: Model, terms: Iterable[Term | None]) -> list[str]:
     return found
 
 
-def steps_that_count(task: Task) -> int:
-    discount = task.discount
+def steps_that_count(problem: Problem) -> int:
+    discount = problem.discount
     return len(discount.weights) if discount.weights else min(math.ceil(_SPANS * discount.total), _MOST_STEPS)
 
 
-def exact_window(task: Task) -> Window | None:
-    window, steps = Window(task, causes(task.model, [*task.terms, task.avoided]), task.terms), steps_that_count(task)
-    is_small = steps * window.size <= _ALL_VALUES * (1 if task.discount.weights else steps)
+def exact_window(problem: Problem) -> Window | None:
+    window, steps = (
+        Window(problem, causes(problem.model, [*problem.terms, problem.avoided]), problem.terms),
+        steps_that_count(problem),
+    )
+    is_small = steps * window.size <= _ALL_VALUES * (1 if problem.discount.weights else steps)
     return window if is_small and window.work <= min(_STEP_WORK, _ALL_WORK / steps) else None
 
 
-def window_around(task: Task, terms: Sequence[Term], share: float) -> Window:
+def window_around(problem: Problem, terms: Sequence[Term], share: float) -> Window:
     """With as many of the terms' nearest causes as this share of the work allows."""
-    most_work = max(share * _SHARED_WORK / steps_that_count(task), _LEAST_STEP_WORK)
-    window, misfits = Window(task, (), terms), 0
-    for name in causes(task.model, [*terms, task.avoided]):
-        wider = Window(task, window.kept | {name}, terms)
+    most_work = max(share * _SHARED_WORK / steps_that_count(problem), _LEAST_STEP_WORK)
+    window, misfits = Window(problem, (), terms), 0
+    for name in causes(problem.model, [*terms, problem.avoided]):
+        wider = Window(problem, window.kept | {name}, terms)
         if wider.work <= most_work:
             window = wider
         elif (misfits := misfits + 1) == _MISFITS:
@@ -166,12 +171,14 @@ def window_around(task: Task, terms: Sequence[Term], share: float) -> Window:
     return window
 
 
-def small_windows(task: Task) -> list[Window]:
+def small_windows(problem: Problem) -> list[Window]:
     """Each term is in one of them. Terms whose windows hold the same variables share one."""
     alike: dict[frozenset[str], list[Term]] = {}
-    for term in task.terms:
-        alike.setdefault(frozenset(axis.name for axis in term.axes if axis.name in task.model.rules), []).append(term)
+    for term in problem.terms:
+        alike.setdefault(frozenset(axis.name for axis in term.axes if axis.name in problem.model.rules), []).append(
+            term
+        )
     shared: dict[frozenset[str], list[Term]] = {}
     for terms in alike.values():
-        shared.setdefault(window_around(task, terms, 1 / len(alike)).kept, []).extend(terms)
-    return [Window(task, kept, terms) for kept, terms in shared.items()]
+        shared.setdefault(window_around(problem, terms, 1 / len(alike)).kept, []).extend(terms)
+    return [Window(problem, kept, terms) for kept, terms in shared.items()]

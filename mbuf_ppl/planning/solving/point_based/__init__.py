@@ -1,1 +1,1 @@
-"""Point-based value iteration (Pineau, Gordon and Thrun, 2003): the parts of `Solver`."""
+"""Point-based value iteration (Pineau, Gordon and Thrun, 2003): the parts of `PointBasedSolver`."""

@@ -11,8 +11,8 @@ from numba import uint64
 
 from ....kernels import kernel, lean_kernel
 from ...reserving import reserved
+from ..layout import Layout, block_after, class_of, fan_size, origin, size_of, step_of
 from .initial_bounds import blind_value
-from .problems import Problem, block_after, class_of, fan_size, origin, size_of, step_of
 from .tiles import TILE_PLANS, tile_sums
 
 # A plan takes its `option`, and goes on by branch with the plans that are listed in the links from `first_link` on. Its
@@ -44,7 +44,7 @@ class AlphaVectors(NamedTuple):
     counts: np.ndarray
 
 
-def blind_plans(p: Problem, shrink: int) -> AlphaVectors:
+def blind_plans(p: Layout, shrink: int) -> AlphaVectors:
     """Without those that another is as good as in every state."""
     count = p.rewards.shape[1]
     options = range(count) if count <= _FEW_OPTIONS else np.unique(p.option_kinds, return_index=True)[1].tolist()
@@ -56,13 +56,13 @@ def blind_plans(p: Problem, shrink: int) -> AlphaVectors:
     return _of_blind(p, blind, shrink)
 
 
-def copy_of_blind(p: Problem, plans: AlphaVectors, shrink: int) -> AlphaVectors:
+def copy_of_blind(p: Layout, plans: AlphaVectors, shrink: int) -> AlphaVectors:
     count, size = plans.counts["blind"][0], len(p.weights) * len(p.members)
     values = plans.values[: count * size].reshape(count, size)
     return _of_blind(p, dict(zip(plans.records["option"][:count].tolist(), values, strict=True)), shrink)
 
 
-def _of_blind(p: Problem, blind: dict[int, np.ndarray], shrink: int) -> AlphaVectors:
+def _of_blind(p: Layout, blind: dict[int, np.ndarray], shrink: int) -> AlphaVectors:
     """With room for one part in `shrink` of the most."""
     plans, links, numbers = _MOST_PLANS // shrink, _MOST_LINKS // shrink, _MOST_VALUES // shrink
     blocks, size = len(p.weights) * (len(p.first) - 1), len(p.weights) * len(p.members)
@@ -88,7 +88,7 @@ def worth(values: np.ndarray, start: int, states: np.ndarray, weights: np.ndarra
 
 
 @lean_kernel
-def plan_value(p: Problem, block: int, option: int, starts: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+def plan_value(p: Layout, block: int, option: int, starts: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """Of taking an option, and then what is worth `values` from `starts[branch]` on."""
     pointers, targets, branches, probabilities = p.pointers, p.targets, p.branches, p.probabilities
     first, weight, kind = p.first[class_of(p, block)], p.weights[step_of(p, block)], p.option_kinds[option]
@@ -101,14 +101,14 @@ def plan_value(p: Problem, block: int, option: int, starts: np.ndarray, values: 
 
 
 @lean_kernel
-def has_room(p: Problem, plans: AlphaVectors, block: int, fan: int) -> bool:
+def has_room(p: Layout, plans: AlphaVectors, block: int, fan: int) -> bool:
     counts, size = plans.counts[0], size_of(p, block)
     fits = counts.values + size <= len(plans.values) and counts.columns + size * TILE_PLANS <= len(plans.columns)
     return fits and counts.plans < len(plans.records) and counts.links + fan <= len(plans.links)
 
 
 @lean_kernel
-def _activate(p: Problem, plans: AlphaVectors, plan: int) -> None:
+def _activate(p: Layout, plans: AlphaVectors, plan: int) -> None:
     counts, block = plans.counts[0], plans.records[plan].block
     size, start = size_of(p, block), plans.records[plan].shift + origin(p, block)
     if plans.newest_tile[block] < 0 or plans.tiles[plans.newest_tile[block]].count == TILE_PLANS:
@@ -128,7 +128,7 @@ def _activate(p: Problem, plans: AlphaVectors, plan: int) -> None:
 
 
 @lean_kernel
-def add_plan(p: Problem, plans: AlphaVectors, block: int, option: int, following: np.ndarray) -> int:
+def add_plan(p: Layout, plans: AlphaVectors, block: int, option: int, following: np.ndarray) -> int:
     """`following` has the plan for each branch, and is overwritten."""
     counts, kind = plans.counts[0], p.option_kinds[option]
     record, fan = plans.records[counts.plans], fan_size(p, block, kind)
@@ -162,7 +162,7 @@ def best_plan(plans: AlphaVectors, block: int, states: np.ndarray, weights: np.n
 
 
 @lean_kernel
-def keep_only(p: Problem, plans: AlphaVectors, is_active: np.ndarray, is_needed: np.ndarray) -> None:
+def keep_only(p: Layout, plans: AlphaVectors, is_active: np.ndarray, is_needed: np.ndarray) -> None:
     """The others give up their values, but can still be followed. Only the active ones are searched from now on."""
     counts = plans.counts[0]
     counts.values, counts.tiles, counts.columns, counts.active = counts.blind * len(p.weights) * len(p.members), 0, 0, 0

@@ -6,7 +6,7 @@ Each is approached from its own side, so it is sound wherever that stops.
 import numpy as np
 
 from ....kernels import kernel, lean_kernel
-from .problems import Problem, block_after, class_of, fan_size, origin, size_of, step_of
+from ..layout import Layout, block_after, class_of, fan_size, origin, size_of, step_of
 
 _SETTLED = 1e-11
 # A bound may take this many multiplications, which is a second or two, but always gets the second number of sweeps.
@@ -15,16 +15,16 @@ _MOST_WORK, _FEWEST_SWEEPS = 1e9, 6
 _SPANS = 30
 
 
-def _sweeps(p: Problem, work: int) -> int:
+def _sweeps(p: Layout, work: int) -> int:
     """One sweep from the last step back is exact under a horizon."""
     return int(min(_SPANS * p.span, max(_MOST_WORK / max(work, 1), _FEWEST_SWEEPS))) if p.is_endless else 1
 
 
-def _settled(p: Problem) -> float:
+def _settled(p: Layout) -> float:
     return _SETTLED / p.span * float(np.ptp(p.rewards))
 
 
-def informed_bound(p: Problem) -> np.ndarray:
+def informed_bound(p: Layout) -> np.ndarray:
     """Upper bounds [state of a block, option]: the next choice knows the observation and the state before it."""
     options = np.arange(p.rewards.shape[1])
     seeing = np.full(len(p.weights) * len(p.members), p.rewards.max() * p.span)
@@ -35,7 +35,7 @@ def informed_bound(p: Problem) -> np.ndarray:
     return values
 
 
-def blind_value(p: Problem, option: int) -> np.ndarray:
+def blind_value(p: Layout, option: int) -> np.ndarray:
     """A lower bound [state of a block] on the value of taking one option for ever."""
     values = np.full(len(p.weights) * len(p.members), p.rewards[:, option].min() * p.span)
     _iterate(p, np.array([option]), values, _sweeps(p, len(p.targets)), _settled(p))
@@ -43,13 +43,13 @@ def blind_value(p: Problem, option: int) -> np.ndarray:
 
 
 @kernel(inline="always")
-def _in_turn(p: Problem, sweep: int, turn: int) -> int:
+def _in_turn(p: Layout, sweep: int, turn: int) -> int:
     """The blocks from the last, and in every other sweep from the first, so that values spread both ways."""
     return turn if sweep % 2 else len(p.weights) * (len(p.first) - 1) - 1 - turn
 
 
 @lean_kernel
-def _find_starts(p: Problem, block: int, starts: np.ndarray) -> bool:
+def _find_starts(p: Layout, block: int, starts: np.ndarray) -> bool:
     """`starts` [kind, branch] becomes the origin of the block that follows. Says whether any does."""
     for kind in range(p.kinds):
         for branch in range(fan_size(p, block, kind)):
@@ -58,7 +58,7 @@ def _find_starts(p: Problem, block: int, starts: np.ndarray) -> bool:
 
 
 @kernel(nogil=True)
-def _iterate(p: Problem, options: np.ndarray, values: np.ndarray, sweeps: int, settled: float) -> None:
+def _iterate(p: Layout, options: np.ndarray, values: np.ndarray, sweeps: int, settled: float) -> None:
     """Towards the values of one who sees the state and has these options. Staying in a state is solved for at once."""
     starts = np.empty((p.kinds, np.diff(p.fans).max()), np.int64)
     for sweep in range(sweeps):
@@ -87,7 +87,7 @@ def _iterate(p: Problem, options: np.ndarray, values: np.ndarray, sweeps: int, s
 
 
 @kernel(nogil=True, fastmath={"contract"})
-def _inform(p: Problem, values: np.ndarray, sweeps: int, settled: float) -> None:
+def _inform(p: Layout, values: np.ndarray, sweeps: int, settled: float) -> None:
     sums, futures = np.zeros(values.shape[1]), np.empty(p.kinds)
     starts = np.empty((p.kinds, np.diff(p.fans).max()), np.int64)
     for sweep in range(sweeps):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels import kernel, lean_kernel
-from ...dynamics import Arrays
+from ...reduction import Arrays
 
-# In a smaller process there is little to save, and plans are more use if each covers every state.
+# In a smaller POMDP there is little to save, and plans are more use if each covers every state.
 _FEWEST_STATES = 129
 # A start that spans several classes gets one of its own if that keeps the others this many times smaller.
 _WORTH_A_START = 4

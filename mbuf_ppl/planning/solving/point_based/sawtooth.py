@@ -10,7 +10,7 @@ import numpy as np
 from numba import uint64
 
 from ....kernels import kernel, lean_kernel
-from ...dynamics import Beliefs
+from ...reduction import Beliefs
 from ...reserving import reserved
 from .alpha_vectors import worth
 

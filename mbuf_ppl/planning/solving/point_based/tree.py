@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels import kernel, lean_kernel
-from ...dynamics import Beliefs, Children, intern
+from ...reduction import Beliefs, Children, intern
+from ..layout import Layout, block_after, branch_out, class_of, fan_size, origin, step_of
 from .alpha_vectors import AlphaVectors, add_plan, best_plan, has_room, worth
-from .problems import Problem, block_after, branch_out, class_of, fan_size, origin, step_of
 from .sawtooth import Points, informed_at, interpolated, list_point, means, set_point
 
 FULL = -1
@@ -34,7 +34,7 @@ _WORK_AN_ENTRY, _WORK_A_TILE_ROW = 100, 4
 class Search(NamedTuple):
     """A bound must gain more than `noise` to be changed. The last four are scratch space."""
 
-    p: Problem
+    p: Layout
     noise: float
     store: Beliefs
     nodes: np.ndarray

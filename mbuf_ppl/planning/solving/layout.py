@@ -1,4 +1,4 @@
-"""A process laid out by class, for the solver's kernels.
+"""A POMDP laid out by class, for the solver's kernels.
 
 A *block* is a class at one step of the horizon, or just a class under a discount. Beliefs and plans belong to a block,
 and number its states from zero. The *volume* is the number of states in all classes together.
@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....kernels import kernel, lean_kernel
-from ....model import limits
-from ...discounts import Discount
-from ...dynamics import Arrays, Children
-from .mixed_observability import Classes
+from ...kernels import kernel, lean_kernel
+from ...model import limits
+from ..discounts import Discount
+from ..reduction import Arrays, Children
+from .point_based.mixed_observability import Classes
 
 # A flow below this is lost to underflow anyway.
 _FAINTEST = 1e-290
 _Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class Problem(NamedTuple):
+class Layout(NamedTuple):
     """Class c has the states `members[first[c]:first[c + 1]]`. Row `kind * volume + place` has the edges from the state
     at that place, as in `Arrays`. Their `branches` count within the *fan* of the class and the kind, which is the
     entries from `fans[c * kinds + kind]` on of `fan_classes` and `fan_branches`. `rewards` is [place, option].
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
         return int(np.diff(self.first).max())
 
 
-def problem_of(d: Arrays, discount: Discount, classes: Classes) -> Problem:
+def layout_of(d: Arrays, discount: Discount, classes: Classes) -> Layout:
     labels, has_whole = classes
     members, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     if has_whole:
@@ -66,7 +66,7 @@ def problem_of(d: Arrays, discount: Discount, classes: Classes) -> Problem:
     rewards = np.ascontiguousarray(d.rewards[:, members].T)
     is_endless = discount.weights is None
     factor = discount.weight(1) if is_endless else 1.0
-    return Problem(first, members, *edges, rewards, d.option_kinds, weights, factor, d.kinds, is_endless)
+    return Layout(first, members, *edges, rewards, d.option_kinds, weights, factor, d.kinds, is_endless)
 
 
 @kernel(nogil=True)
@@ -104,47 +104,47 @@ def _laid_out(d: Arrays, labels: np.ndarray, first: np.ndarray, members: np.ndar
 
 
 @lean_kernel
-def class_of(p: Problem, block: int) -> int:
+def class_of(p: Layout, block: int) -> int:
     return block % (len(p.first) - 1)
 
 
 @lean_kernel
-def step_of(p: Problem, block: int) -> int:
+def step_of(p: Layout, block: int) -> int:
     return block // (len(p.first) - 1)
 
 
 @lean_kernel
-def size_of(p: Problem, block: int) -> int:
+def size_of(p: Layout, block: int) -> int:
     return p.first[class_of(p, block) + 1] - p.first[class_of(p, block)]
 
 
 @lean_kernel
-def origin(p: Problem, block: int) -> int:
+def origin(p: Layout, block: int) -> int:
     """Where a block's states begin, in an array over the states of all blocks."""
     return step_of(p, block) * len(p.members) + p.first[class_of(p, block)]
 
 
 @lean_kernel
-def fan_size(p: Problem, block: int, kind: int) -> int:
+def fan_size(p: Layout, block: int, kind: int) -> int:
     """Nothing follows a horizon's last step."""
     fan = class_of(p, block) * p.kinds + kind
     return p.fans[fan + 1] - p.fans[fan] if p.is_endless or step_of(p, block) + 1 < len(p.weights) else 0
 
 
 @lean_kernel
-def block_after(p: Problem, block: int, kind: int, branch: int) -> int:
+def block_after(p: Layout, block: int, kind: int, branch: int) -> int:
     following = p.fan_classes[p.fans[class_of(p, block) * p.kinds + kind] + branch]
     return following if p.is_endless else following + (step_of(p, block) + 1) * (len(p.first) - 1)
 
 
-def children_in(p: Problem) -> Children:
+def children_in(p: Layout) -> Children:
     shape = p.widest_fan, p.largest_class
     limits.require(shape[0] * shape[1], limits.TRANSITIONS, "states times observations")
     return Children(np.zeros(shape), np.zeros(shape, np.uint32), np.zeros(shape[0], np.int64), np.zeros(shape[0]))
 
 
 @lean_kernel
-def branch_out(p: Problem, block: int, kind: int, states: np.ndarray, chances: np.ndarray, out: Children) -> None:
+def branch_out(p: Layout, block: int, kind: int, states: np.ndarray, chances: np.ndarray, out: Children) -> None:
     """The normalised beliefs that follow a sparse belief, and in `out.masses` their probabilities."""
     weights, listed, counts, masses = out
     pointers, targets, branches, probabilities = p.pointers, p.targets, p.branches, p.probabilities

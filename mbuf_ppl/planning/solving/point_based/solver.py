@@ -6,17 +6,17 @@ import time
 
 import numpy as np
 
-from ...model import LimitError
-from ..discounts import Discount
-from ..dynamics import Dynamics, empty_beliefs, forget
-from ..reserving import move, reserved
-from .point_based import hsvi, tree
-from .point_based.alpha_vectors import AlphaVectors, blind_plans, copy_of_blind, keep_only
-from .point_based.initial_bounds import informed_bound
-from .point_based.mixed_observability import classes_of
-from .point_based.problems import children_in, problem_of
-from .point_based.sawtooth import no_points
-from .point_based.tree import ABOVE, BELOW, EVERY_KIND, FULL, Search
+from ....model import LimitError
+from ...discounts import Discount
+from ...reduction import Reduction, empty_beliefs, forget
+from ...reserving import move, reserved
+from ..layout import children_in, layout_of
+from . import hsvi, tree
+from .alpha_vectors import AlphaVectors, blind_plans, copy_of_blind, keep_only
+from .initial_bounds import informed_bound
+from .mixed_observability import classes_of
+from .sawtooth import no_points
+from .tree import ABOVE, BELOW, EVERY_KIND, FULL, Search
 
 # The clock is looked at after this much work, which is some 30 ms.
 _SLICE = 3 * 10**7
@@ -36,16 +36,16 @@ _ROLLOUT_NODES, _NODES_A_PLAN = 4096, 3
 _ROUNDING = 2e-15
 
 
-class Solver:
-    """Unless it is for beliefs `anywhere`, it can be asked only about those that the process's start leads to."""
+class PointBasedSolver:
+    """Unless it is for beliefs `anywhere`, it can be asked only about those that the POMDP's start leads to."""
 
     exact = False
 
-    def __init__(self, dynamics: Dynamics, discount: Discount, anywhere: bool = True) -> None:
-        self.dynamics, self.discount, self.kinds = dynamics, discount, dynamics.kind_of
-        self._classes = classes_of(dynamics.arrays, dynamics.process.initial, anywhere)
-        p = self._problem = problem_of(dynamics.arrays, discount, self._classes)
-        self._noise = _ROUNDING * dynamics.magnitude(p.span) * p.weights.max() * p.span
+    def __init__(self, reduction: Reduction, discount: Discount, anywhere: bool = True) -> None:
+        self.reduction, self.discount, self.kinds = reduction, discount, reduction.kind_of
+        self._classes = classes_of(reduction.arrays, reduction.pomdp.initial, anywhere)
+        p = self._layout = layout_of(reduction.arrays, discount, self._classes)
+        self._noise = _ROUNDING * reduction.magnitude(p.span) * p.weights.max() * p.span
         self._begin(blind_plans(p, _FIRST_SHRINK), informed_bound(p))
         # Below this gap, rounding keeps the bounds from meeting.
         self.finest = 10 * self._noise * p.span
@@ -58,7 +58,7 @@ class Solver:
         self._plans_when_thinned = self._points_when_thinned = self._thinnings = 0
 
     def _empty_search(self, plans: AlphaVectors, informed: np.ndarray) -> Search:
-        p, shrink = self._problem, self._shrink
+        p, shrink = self._layout, self._shrink
         nodes = 2 ** int(math.log2(min(_MOST_NODES, _MOST_CHOICES // p.kinds) // shrink))
         return Search(
             p=p,
@@ -86,10 +86,10 @@ class Solver:
         move(old, self._x)
         return True
 
-    def twin(self) -> "Solver":
+    def twin(self) -> "PointBasedSolver":
         """Another for the same problem, which starts from the first bounds and can run in a thread of its own."""
         other = copy.copy(self)
-        other._begin(copy_of_blind(self._problem, self._x.plans, _FIRST_SHRINK), self._x.points.informed)
+        other._begin(copy_of_blind(self._layout, self._x.plans, _FIRST_SHRINK), self._x.points.informed)
         return other
 
     @property
@@ -123,14 +123,14 @@ class Solver:
             self.thin_points()
 
     def _members(self, block: int) -> np.ndarray:
-        return self._problem.members[self._problem.first[block] : self._problem.first[block + 1]]
+        return self._layout.members[self._layout.first[block] : self._layout.first[block + 1]]
 
     def _node(self, belief: np.ndarray, aims: int = BELOW | ABOVE, step: int = 0) -> int:
         labels = self._classes.labels[belief.nonzero()[0]]
         assert self._classes.has_whole or not np.ptp(labels)
-        block = len(self._problem.first) - 2 if np.ptp(labels) else int(labels[0])
+        block = len(self._layout.first) - 2 if np.ptp(labels) else int(labels[0])
         local = np.ascontiguousarray(belief[self._members(block)], float)
-        block += step * (len(self._problem.first) - 1)
+        block += step * (len(self._layout.first) - 1)
         while True:
             node = tree.node_of(self._x, block, local.nonzero()[0].astype(np.uint32), local)
             if node != FULL and tree.backup(self._x, node, aims | EVERY_KIND) != FULL:
@@ -204,7 +204,7 @@ class Solver:
         """Bounds on v(ha) for every action."""
         node = self._node(belief, step=step)
         choices = self._x.choices[node][self.kinds]
-        now = self.discount.weight(step) * self.dynamics.rewards @ belief - choices["reward"]
+        now = self.discount.weight(step) * self.reduction.rewards @ belief - choices["reward"]
         return now + choices["lower"], now + np.maximum(choices["lower"], choices["upper"])
 
     def plan_at(self, belief: np.ndarray) -> tuple[int, np.ndarray]:
@@ -212,7 +212,7 @@ class Solver:
         node, plan = self._node(belief), self.first_node(belief)
         block = int(self._x.nodes["block"][node])
         members, values = self._members(block), np.zeros(len(belief))
-        start = self._x.plans.records["shift"][plan] + self._problem.first[block]
+        start = self._x.plans.records["shift"][plan] + self._layout.first[block]
         values[members] = self._x.plans.values[start : start + len(members)]
         return self.action_at(plan), values
 
@@ -220,16 +220,16 @@ class Solver:
         return int(self._own(belief, BELOW)["plan"])
 
     def action_at(self, node: int) -> int:
-        return int(self.dynamics.options[self._x.plans.records["option"][node]])
+        return int(self.reduction.options[self._x.plans.records["option"][node]])
 
     def next_node(self, node: int, seen: int) -> int:
-        return int(self.successors(node)[self.dynamics.branch_of[self.action_at(node)][seen]])
+        return int(self.successors(node)[self.reduction.branch_of[self.action_at(node)][seen]])
 
     def successors(self, plan: int) -> np.ndarray:
         """The plan that follows each branch. A blind one follows itself, and the first follows what cannot happen."""
-        p, plans = self._problem, self._x.plans
+        p, plans = self._layout, self._x.plans
         option, block, link = (int(plans.records[field][plan]) for field in ("option", "block", "first_link"))
-        following = np.full(self.dynamics.arrays.width, plan if block < 0 else 0)
+        following = np.full(self.reduction.arrays.width, plan if block < 0 else 0)
         step, own = divmod(block, len(p.first) - 1)
         if block >= 0 and (p.is_endless or step + 1 < len(p.weights)):
             start, stop = p.fans[own * p.kinds + p.option_kinds[option] :][:2]

@@ -20,10 +20,10 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.process import Process
+from ...inference.pomdp import FlatPomdp
 from ...model import LimitError, limits
 from ..discounts import Discount, Episode
-from ..dynamics import belief_key, dynamics_of
+from ..reduction import belief_key, reduction_of
 from ..solving.planners import Planner, from_step, leads, planner_for, tie_tolerance
 
 # Chances that differ by less than this are the same, but for rounding.
@@ -41,11 +41,11 @@ def _support(belief: np.ndarray) -> Support:
     return belief.nonzero()[0].tobytes()
 
 
-def _following(process: Process, support: Support, action: int) -> tuple[np.ndarray, dict[int, Support]]:
+def _following(pomdp: FlatPomdp, support: Support, action: int) -> tuple[np.ndarray, dict[int, Support]]:
     """The edges of an action from a support, and the support after each observation."""
-    span = process.edges(action)
-    edges = span.start + np.isin(process.sources[span], _states(support)).nonzero()[0]
-    seen, targets = process.seen[edges], process.targets[edges]
+    span = pomdp.edges(action)
+    edges = span.start + np.isin(pomdp.sources[span], _states(support)).nonzero()[0]
+    seen, targets = pomdp.seen[edges], pomdp.targets[edges]
     return edges, {o: np.unique(targets[seen == o]).tobytes() for o in np.unique(seen).tolist()}
 
 
@@ -55,8 +55,8 @@ class _Game:
     If it `is_timed`, it is given up wherever a good action is bad for what comes later, which may be past the end.
     """
 
-    def __init__(self, process: Process, good: np.ndarray, is_timed: bool) -> None:
-        self.process, self.good, self._is_timed = process, good, is_timed
+    def __init__(self, pomdp: FlatPomdp, good: np.ndarray, is_timed: bool) -> None:
+        self.pomdp, self.good, self._is_timed = pomdp, good, is_timed
         self._winning: dict[Support, list[int]] = {}
 
     def winning(self, start: Support) -> list[int]:
@@ -70,7 +70,7 @@ class _Game:
                 known = len(moves) + len(self._winning)
                 limits.require(known, limits.SUPPORTS, "sets of possible states to tell honest actions by")
                 good = np.flatnonzero(self.good[:, _states(support)].all(1)).tolist()
-                moves[support] = {action: set(_following(self.process, support, action)[1].values()) for action in good}
+                moves[support] = {action: set(_following(self.pomdp, support, action)[1].values()) for action in good}
                 queue.extend(set().union(*moves[support].values()))
         self._winning |= {support: list(actions) for support, actions in moves.items()}
         changed = True
@@ -86,14 +86,14 @@ class _Game:
         return self._winning[start]
 
 
-class Conduct:
+class Shield:
     """The policies that keep a `fault` [action, state], the chance of what they shun, as rare as they can.
 
     It is counted with `discount`. One who sees the state counts with `patience` instead, if that is given.
     """
 
-    def __init__(self, process: Process, fault: np.ndarray, discount: Discount, patience: float | None = None) -> None:
-        self.process, self.discount, self._is_episode = process, discount, isinstance(discount, Episode)
+    def __init__(self, pomdp: FlatPomdp, fault: np.ndarray, discount: Discount, patience: float | None = None) -> None:
+        self.pomdp, self.discount, self._is_episode = pomdp, discount, isinstance(discount, Episode)
         self.patience = None if self._is_episode else patience
         self.fault = np.where(fault < SAME, 0.0, fault)
         # If the fault depends on the action alone, so does the answer.
@@ -109,7 +109,7 @@ class Conduct:
     def _moves(self) -> Any:
         from scipy.sparse import csr_array
 
-        p = self.process
+        p = self.pomdp
         return csr_array((p.probabilities, (p.chosen * p.size + p.sources, p.targets)), (self.fault.size, p.size))
 
     @cached_property
@@ -117,7 +117,7 @@ class Conduct:
         riskless, before = self.fault == 0, None
         while not self._is_episode and (before is None or (riskless != before).any()):
             before, riskless = riskless, riskless & (self._ahead(1.0 * ~riskless.any(0)) == 0)
-        return _Game(self.process, riskless, self._is_episode)
+        return _Game(self.pomdp, riskless, self._is_episode)
 
     @cached_property
     def _lessening(self) -> _Game:
@@ -128,7 +128,7 @@ class Conduct:
             if weights
             else self._least_for_ever(self.patience or self.discount.weight(1))
         )
-        return _Game(self.process, np.zeros(self.fault.shape, bool) if least is None else least, self._is_episode)
+        return _Game(self.pomdp, np.zeros(self.fault.shape, bool) if least is None else least, self._is_episode)
 
     def _least_for_ever(self, factor: float) -> np.ndarray | None:
         risk = self.fault
@@ -150,16 +150,16 @@ class Conduct:
     @cached_property
     def planner(self) -> Planner:
         """Its values are minus the expected fault."""
-        return planner_for(dynamics_of(self.process, -self.fault), self.discount)
+        return planner_for(reduction_of(self.pomdp, -self.fault), self.discount)
 
     @cached_property
     def avoidable(self) -> bool:
         """Whether the fault can be ruled out from the start."""
         if self.fixed is not None:
             return not self.fault[self.fixed].any()
-        if self._avoiding.winning(_support(self.process.initial)):
+        if self._avoiding.winning(_support(self.pomdp.initial)):
             return True
-        return self._is_episode and self.planner.bounds(self.process.initial)[0] > -SAME
+        return self._is_episode and self.planner.bounds(self.pomdp.initial)[0] > -SAME
 
     def _surely_allowed(self, support: Support) -> list[int]:
         return self._avoiding.winning(support) or self._lessening.winning(support)
@@ -169,7 +169,7 @@ class Conduct:
         planner, tolerance = from_step(self.planner, step, self.discount), tie_tolerance(self.planner, 1.0)
         for kind in np.unique(planner.kinds).tolist():
             planner.improve(belief, tolerance / 4, work=_GAMBLE_WORK, kind=kind)
-        lead = leads(planner, belief, np.arange(self.process.choices))
+        lead = leads(planner, belief, np.arange(self.pomdp.choices))
         possible = lead.max(0) <= tolerance
         return possible, bool((lead[possible][:, possible] >= -tolerance).all())
 
@@ -178,7 +178,7 @@ class Conduct:
         if self.fixed is not None:
             return self.fixed
         if actions := self._surely_allowed(_support(belief)):
-            return np.isin(np.arange(self.process.choices), actions)
+            return np.isin(np.arange(self.pomdp.choices), actions)
         key = belief_key(belief), step
         if key not in self._gambles:
             self._gambles[key] = self._gamble(belief, step)
@@ -194,10 +194,10 @@ class Conduct:
 
     def _supports(self) -> Iterator[tuple[Support, dict[int, tuple[np.ndarray, dict[int, Support]]]]]:
         """Each support that the allowed actions lead to, with what each of those actions does there."""
-        queue = [_support(self.process.initial)]
+        queue = [_support(self.pomdp.initial)]
         known = set(queue)
         for support in queue:
-            steps = {action: _following(self.process, support, action) for action in self._surely_allowed(support)}
+            steps = {action: _following(self.pomdp, support, action) for action in self._surely_allowed(support)}
             fresh = sorted({after for _, following in steps.values() for after in following.values()} - known)
             known.update(fresh)
             queue.extend(fresh)
@@ -208,14 +208,14 @@ class Conduct:
         if self.fixed is not None:
             return self.fixed
         first, *others = {tuple(steps) for _, steps in self._supports()}
-        return np.isin(np.arange(self.process.choices), first) if first and not others else None
+        return np.isin(np.arange(self.pomdp.choices), first) if first and not others else None
 
-    def restricted(self) -> tuple[Process, np.ndarray | None] | None:
-        """A process, and a mask of actions, whose policies are exactly the allowed ones. None if that takes a gamble.
+    def restricted(self) -> tuple[FlatPomdp, np.ndarray | None] | None:
+        """A POMDP, and a mask of actions, whose policies are exactly the allowed ones. None if that takes a gamble.
 
         In general its state includes the support, and an action that is not allowed acts as the first that is.
         """
-        p, mask = self.process, self.uniform()
+        p, mask = self.pomdp, self.uniform()
         if mask is not None:
             return p, mask
         if not self._surely_allowed(_support(p.initial)):

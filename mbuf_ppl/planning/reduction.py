@@ -1,11 +1,11 @@
-"""A process with equivalent actions and observations merged, as arrays for the planners' kernels."""
+"""A POMDP with equivalent actions and observations merged, as arrays for the planners' kernels."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.process import Process
+from ..inference.pomdp import FlatPomdp
 from ..kernels import kernel, lean_kernel
 from ..model import limits
 from .reserving import reserved
@@ -42,10 +42,10 @@ def belief_key(belief: np.ndarray) -> bytes:
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class Reduction:
     """`options[i]` is the first action of option i, and `branch_of[action][observation]` a branch of its kind."""
 
-    process: Process
+    pomdp: FlatPomdp
     rewards: np.ndarray
     arrays: Arrays
     kind_of: np.ndarray
@@ -61,24 +61,24 @@ class Dynamics:
 
     def step_matrices(self) -> list[list[np.ndarray]]:
         """For each kind and each of its branches, the chance [from, to] of moving so and taking that branch."""
-        d, size = self.arrays, self.process.size
+        d, size = self.arrays, self.pomdp.size
         kinds, sources = np.divmod(np.arange(d.kinds * size).repeat(np.diff(d.pointers)), size)
         table = np.zeros((d.kinds, d.width, size, size))
         table[kinds, d.branches, sources, d.targets] = d.probabilities
         return [[matrix for matrix in of_kind if matrix.any()] for of_kind in table]
 
 
-def _channels(process: Process, action: int) -> tuple[list[tuple[bytes, np.ndarray, np.ndarray]], dict[int, int]]:
+def _channels(pomdp: FlatPomdp, action: int) -> tuple[list[tuple[bytes, np.ndarray, np.ndarray]], dict[int, int]]:
     """An action's branches in a canonical order, as (key, source * S + target, probabilities).
 
     Observations that lead to the same belief from every belief, their matrices being proportional, share a branch.
     """
-    edges = process.edges(action)
-    seen, pairs = process.seen[edges], process.sources[edges] * process.size + process.targets[edges]
+    edges = pomdp.edges(action)
+    seen, pairs = pomdp.seen[edges], pomdp.sources[edges] * pomdp.size + pomdp.targets[edges]
     order = np.lexsort((pairs, seen))
     seen, pairs = seen[order], pairs[order]
     first = np.flatnonzero(np.diff(seen, prepend=-1) | np.diff(pairs, prepend=-1))
-    seen, pairs, chances = seen[first], pairs[first], np.add.reduceat(process.probabilities[edges][order], first)
+    seen, pairs, chances = seen[first], pairs[first], np.add.reduceat(pomdp.probabilities[edges][order], first)
     cuts = np.flatnonzero(np.diff(seen)) + 1
     merged: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
     keys = {}
@@ -91,13 +91,13 @@ def _channels(process: Process, action: int) -> tuple[list[tuple[bytes, np.ndarr
     return [(key, *merged[key]) for key in position], {observation: position[key] for observation, key in keys.items()}
 
 
-def dynamics_of(process: Process, rewards: np.ndarray, allowed: np.ndarray | None = None) -> Dynamics:
+def reduction_of(pomdp: FlatPomdp, rewards: np.ndarray, allowed: np.ndarray | None = None) -> Reduction:
     """`rewards` is [action, state]. Only the actions marked in `allowed` become options."""
     kinds: dict[tuple, int] = {}
     options: dict[tuple[int, bytes], int] = {}
-    kind_of, branch_of, parts, size = np.full(process.choices, -1), {}, [], process.size
-    for action in range(process.choices) if allowed is None else allowed.nonzero()[0].tolist():
-        channels, branch_of[action] = _channels(process, action)
+    kind_of, branch_of, parts, size = np.full(pomdp.choices, -1), {}, [], pomdp.size
+    for action in range(pomdp.choices) if allowed is None else allowed.nonzero()[0].tolist():
+        channels, branch_of[action] = _channels(pomdp, action)
         signature = tuple((key, coarse(chances.sum(keepdims=True)).item()) for key, _, chances in channels)
         if signature not in kinds:
             parts += [
@@ -114,7 +114,7 @@ def dynamics_of(process: Process, rewards: np.ndarray, allowed: np.ndarray | Non
     pointers = np.searchsorted(cells[order] // size, np.arange(len(kinds) * size + 1))
     edges = (cells[order] % size).astype(np.uint32), branches[order].astype(np.uint32), chances[order]
     arrays = Arrays(pointers, *edges, kind_of[first], rewards[first], len(kinds), width)
-    return Dynamics(process, rewards, arrays, kind_of, first, branch_of)
+    return Reduction(pomdp, rewards, arrays, kind_of, first, branch_of)
 
 
 class Children(NamedTuple):

@@ -1,4 +1,4 @@
-"""From a pupil's training to the programs that agents plan with: binding, with the designer's labels where needed."""
+"""From a learner's training to the programs that agents plan with: binding, with the designer's labels where needed."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -18,15 +18,15 @@ from ..model.expressions import Expr, Ref, references
 from ..model.printing import name_text
 from ..utility.quantities import examples_of, labelled_in
 from .active_learning import Answers, interviewed
-from .designer import Designer
-from .training import MOST_STEPS, Pupil, Training
-from .transfer import Brief
+from .labeller import Labeller
+from .tasks import Task
+from .training import MOST_STEPS, Learner, Training
 
 _RUNNERS_UP_AS_HOSTS = 2
 
 
 @dataclass(frozen=True)
-class Lesson:
+class Fit:
     """What was learned from `history`, and the designer's answers, if any were needed."""
 
     searched: Learned
@@ -85,60 +85,60 @@ def grounder_for(learned: Learned, history: History, rebuild: bool, fallible: bo
     return Grounder(programs, history, rebuild=rebuild, fallible=fallible, seed=seed)
 
 
-def _answers(pupil: Pupil, briefs: Mapping[str, Brief], meant: Mapping[Variable, Expr]) -> Answers | None:
-    assert pupil.learned is not None
-    supplied = {n: spec for brief in briefs.values() for n, spec in labelled_in(brief.goals, brief.specs).items()}
+def _answers(learner: Learner, tasks: Mapping[str, Task], meant: Mapping[Variable, Expr]) -> Answers | None:
+    assert learner.learned is not None
+    supplied = {n: spec for task in tasks.values() for n, spec in labelled_in(task.goals, task.specs).items()}
     if not supplied and not meant:
         return None
-    pupil.progress("looking for other programs that predict as well", None)
-    given = examples_of(supplied, pupil.learned.program, before=pupil.history)
+    learner.progress("looking for other programs that predict as well", None)
+    given = examples_of(supplied, learner.learned.program, before=learner.history)
     empty = Examples.unlabelled(given.history, meant)
     examples = Examples(given.history, given.quantities + empty.quantities, {**given.labels, **empty.labels})
-    program = made_possible(Job(examples.history, 0), pupil.learned.program)
-    learned = replace(pupil.learned, program=program or pupil.learned.program)
-    rebuild = not any(brief.has_traits for brief in briefs.values())
-    grounder = grounder_for(learned, examples.history, rebuild, bool(supplied), int(pupil.rng.integers(2**31)))
+    program = made_possible(Job(examples.history, 0), learner.learned.program)
+    learned = replace(learner.learned, program=program or learner.learned.program)
+    rebuild = not any(task.has_traits for task in tasks.values())
+    grounder = grounder_for(learned, examples.history, rebuild, bool(supplied), int(learner.rng.integers(2**31)))
     if not meant:
         return Answers(examples, grounder.hypotheses(examples), 0)
-    designer = Designer(pupil.world.model, meant, pupil.world.trajectory(), pupil.steps)
+    labeller = Labeller(learner.world.model, meant, learner.world.trajectory(), learner.steps)
     return interviewed(
-        designer, grounder, examples, learned.program, pupil.rng, lambda text: pupil.progress(text, None)
+        labeller, grounder, examples, learned.program, learner.rng, lambda text: learner.progress(text, None)
     )
 
 
-def lesson_for(pupil: Pupil, briefs: Mapping[str, Brief], meant: Mapping[Variable, Expr]) -> Lesson:
-    """A lesson in which every brief binds, after more exploring if that is needed and allowed."""
-    plan = pupil.plan
+def fit_for(learner: Learner, tasks: Mapping[str, Task], meant: Mapping[Variable, Expr]) -> Fit:
+    """A fit in which every task binds, after more exploring if that is needed and allowed."""
+    plan = learner.plan
     while True:
-        assert pupil.learned is not None
-        lesson, name = Lesson(pupil.learned, pupil.history, _answers(pupil, briefs, meant)), ""
+        assert learner.learned is not None
+        fit, name = Fit(learner.learned, learner.history, _answers(learner, tasks, meant)), ""
         try:
-            for name in briefs:
-                briefs[name].bound_to(lesson.readings[0])
-            return lesson
+            for name in tasks:
+                tasks[name].bound_to(fit.readings[0])
+            return fit
         except BindingError as error:
-            if plan.unbound == "fail" or 2 * pupil.steps > max(MOST_STEPS, 8 * (plan.steps or 0)):
+            if plan.unbound == "fail" or 2 * learner.steps > max(MOST_STEPS, 8 * (plan.steps or 0)):
                 advice = "; --unbound explore would train on" if plan.unbound == "fail" else ""
-                message = f"{name} cannot be bound to what was learned in {pupil.steps:,} steps: {error}{advice}"
-                raise BindingError(f"{message}\n\n{pupil.learned.program}", error.candidates) from None
-        pupil.explore(pupil.steps)
-        pupil.learn()
+                message = f"{name} cannot be bound to what was learned in {learner.steps:,} steps: {error}{advice}"
+                raise BindingError(f"{message}\n\n{learner.learned.program}", error.candidates) from None
+        learner.explore(learner.steps)
+        learner.learn()
 
 
-def schooled(
+def trained(
     world: Model,
-    briefs: Mapping[str, Brief],
+    tasks: Mapping[str, Task],
     meant: Mapping[Variable, Expr],
     plan: Training,
     seed: int,
     progress: Callable[[str, Progress | None], None],
-) -> tuple[Lesson, tuple[str, ...]]:
-    """Train a pupil in a world until every brief binds. Returns the lesson, and warnings about it."""
+) -> tuple[Fit, tuple[str, ...]]:
+    """Train a learner in a world until every task binds. Returns the fit, and warnings about it."""
     if plan.episode_length is not None:
         progress(f"training restarts the world after at most {plan.episode_length} steps", None)
-    hurried = not any(brief.has_traits for brief in briefs.values())
+    hurried = not any(task.has_traits for task in tasks.values())
     outside, own = (np.random.default_rng([seed, stream]) for stream in (0, 1))
-    pupil = Pupil(RealWorld(world, outside), plan, own, progress, hurried)
-    pupil.mature()
-    lesson = lesson_for(pupil, briefs, meant)
-    return lesson, (*lesson.learned.warnings, *pupil.warnings, *lesson.doubts())
+    learner = Learner(RealWorld(world, outside), plan, own, progress, hurried)
+    learner.mature()
+    fit = fit_for(learner, tasks, meant)
+    return fit, (*fit.learned.warnings, *learner.warnings, *fit.doubts())

@@ -1,16 +1,16 @@
-"""A process with what the agent wants of it, in units in which ties can be told from gains."""
+"""A POMDP with what the agent wants of it, in units in which ties can be told from gains."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..inference.flattening import reachable_process
-from ..inference.process import Process
+from ..inference.flattening import reachable_pomdp
+from ..inference.pomdp import FlatPomdp
 from ..model import Model, limits
 from ..model.expressions import Expr
 from ..utility.binding import Specs, bind, bind_expression, utility_name, with_quantities
-from .dynamics import Dynamics, dynamics_of
+from .reduction import Reduction, reduction_of
 
 # A step between two values of a utility that is this many times all the smaller ones together is another matter,
 # such as a penalty, and does not set the scale.
@@ -20,18 +20,18 @@ _FAR_FROM_ZERO = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
-    """A model's process with one utility (payoff 0) and the tamper condition (payoff 1, if the model has one).
+class Objective:
+    """A model's POMDP with one utility (payoff 0) and the tamper condition (payoff 1, if the model has one).
 
     Planners maximise `rewards`: the utility less `offset`, times `sign`, which is -1 for a cost.
     """
 
-    process: Process
+    pomdp: FlatPomdp
     sign: int
 
     @cached_property
     def _levels(self) -> np.ndarray:
-        return np.unique(self.process.payoffs[0])
+        return np.unique(self.pomdp.payoffs[0])
 
     @cached_property
     def scale(self) -> float:
@@ -48,27 +48,27 @@ class Goal:
     @cached_property
     def offset(self) -> float:
         """A constant in the utility, which would only cost the planners digits."""
-        assured = self.sign * (self.sign * self.process.rewards[0]).min(1).max()
+        assured = self.sign * (self.sign * self.pomdp.rewards[0]).min(1).max()
         nearest = float(self._levels[abs(self._levels - assured).argmin()])
         return nearest if abs(nearest) > _FAR_FROM_ZERO * self.scale else 0.0
 
-    def rewards_in(self, process: Process) -> np.ndarray:
-        """As [action, state], in this process or one that was made from its edges."""
+    def rewards_in(self, pomdp: FlatPomdp) -> np.ndarray:
+        """As [action, state], in this POMDP or one that was made from its edges."""
         if not self.offset:
-            return self.sign * process.rewards[0]
-        return self.sign * replace(process, payoffs=process.payoffs[:1] - self.offset).rewards[0]
+            return self.sign * pomdp.rewards[0]
+        return self.sign * replace(pomdp, payoffs=pomdp.payoffs[:1] - self.offset).rewards[0]
 
     @cached_property
     def rewards(self) -> np.ndarray:
-        return self.rewards_in(self.process)
+        return self.rewards_in(self.pomdp)
 
     @cached_property
-    def dynamics(self) -> Dynamics:
-        return dynamics_of(self.process, self.rewards)
+    def reduction(self) -> Reduction:
+        return reduction_of(self.pomdp, self.rewards)
 
     @property
     def tampering(self) -> np.ndarray | None:
-        return self.process.rewards[1] if len(self.process.payoffs) > 1 else None
+        return self.pomdp.rewards[1] if len(self.pomdp.payoffs) > 1 else None
 
     def in_own_units(self, value: float, total_weight: float) -> float:
         """A planner's value as the utility has it, where the weights of all steps add up to `total_weight`."""
@@ -84,9 +84,9 @@ def bound_expressions(model: Model, utility: str | None, specs: Specs | None) ->
     return [bind(model, utility, specs=specs).expression, *tamper]
 
 
-def goal_of(
+def objective_of(
     model: Model, utility: str | None, specs: Specs | None = None, most_edges: int = limits.TRANSITIONS
-) -> Goal:
+) -> Objective:
     model = with_quantities(model, [utility], specs)
-    process = reachable_process(model, bound_expressions(model, utility, specs), most_edges)
-    return Goal(process, -1 if utility_name(model, utility) in model.costs else 1)
+    pomdp = reachable_pomdp(model, bound_expressions(model, utility, specs), most_edges)
+    return Objective(pomdp, -1 if utility_name(model, utility) in model.costs else 1)

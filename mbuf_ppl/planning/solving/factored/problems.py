@@ -46,7 +46,7 @@ def term_of(model: Model, expr: Expr, scale: float = 1.0) -> Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Problem:
     """Maximise the discounted sum of the `terms`, among the policies under which `avoided` is sure to stay zero.
 
     The rules and the terms look back only at states, and only one step. If it `is_timed`, `avoided` need stay zero only
@@ -92,11 +92,11 @@ def for_the_factors(model: Model) -> Model:
     return continuing(model)
 
 
-def task_of(
+def problem_of(
     model: Model, reward: Expr, sign: int, discount: Discount, conditions: Sequence[Expr] = ()
-) -> tuple[Task, list[Term]]:
-    """The task of earning `sign` times a reward, and some conditions as terms of its model."""
+) -> tuple[Problem, list[Term]]:
+    """The problem of earning `sign` times a reward, and some conditions as terms of its model."""
     model, (reward, *conditions) = with_memory(model, [reward, *conditions], reach=1)
-    task = Task(model, tuple(term_of(model, term, sign * scale) for scale, term in summands(reward)), discount)
-    limits.require(task.choices, limits.JOINT_ACTIONS, "joint actions")
-    return task, [term_of(model, condition) for condition in conditions]
+    problem = Problem(model, tuple(term_of(model, term, sign * scale) for scale, term in summands(reward)), discount)
+    limits.require(problem.choices, limits.JOINT_ACTIONS, "joint actions")
+    return problem, [term_of(model, condition) for condition in conditions]

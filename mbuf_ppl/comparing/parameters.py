@@ -1,8 +1,8 @@
 """The numbers of a world that a sweep can turn.
 
-A *place* is a rule, an init (`init x`), a utility, or the tamper condition. A knob is `PLACE:NUMBER`, for that number
-wherever it stands in the place; `PLACE`, if one probability or else one number is all that it has; `NUMBER`, for all
-places; `discount`; or `horizon`. A probability also goes by the name that `probabilities` gives it.
+A *place* is a rule, an init (`init x`), a utility, or the tamper condition. A parameter is `PLACE:NUMBER`, for that
+number wherever it stands in the place; `PLACE`, if one probability or else one number is all that it has; `NUMBER`, for
+all places; `discount`; or `horizon`. A probability also goes by the name that `probabilities` gives it.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ _MOST_LISTED = 30
 
 
 @dataclass(frozen=True)
-class Knob:
+class Parameter:
     """`turned` gives the world with another value. A `kind` is probability, discount, horizon or constant."""
 
     value: float
@@ -104,17 +104,17 @@ def listed(world: Model) -> str:
     return ", ".join(["discount", "horizon", *found[:_MOST_LISTED], *["..."] * (len(found) > _MOST_LISTED)])
 
 
-def knob_of(world: Model, name: str) -> Knob:
+def parameter_of(world: Model, name: str) -> Parameter:
     places = _places(world)
     if name == "discount" and name not in places:
-        return Knob(world.discount or math.nan, name, "the discount", _set_discount)
+        return Parameter(world.discount or math.nan, name, "the discount", _set_discount)
     if name == "horizon" and name not in places:
-        return Knob(world.horizon or math.nan, name, "the horizon", _set_horizon)
+        return Parameter(world.horizon or math.nan, name, "the horizon", _set_horizon)
     rule, _, which = name.rpartition(".")
     if name not in places and rule in places and which.isdecimal():
         coins = free_nodes(_at(world, *places[rule]))[int(which) :]
         if coins and isinstance(coins[0], Flip):
-            return Knob(
+            return Parameter(
                 coins[0].probability,
                 "probability",
                 f"the probability {name}",
@@ -136,6 +136,6 @@ def knob_of(world: Model, name: str) -> Knob:
     having = [
         key for key, place in places.items() if place in chosen and (number, kind) in _numbers(_at(world, *place))
     ]
-    return Knob(
+    return Parameter(
         number, kind, f"the {kind} {number:g} in {', '.join(having)}", partial(_set_number, chosen, number, kind)
     )

@@ -1,4 +1,4 @@
-"""A flat POMDP: a partially observable decision process with numbered states, actions and observations."""
+"""A flat POMDP: a partially observable decision POMDP with numbered states, actions and observations."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,7 +28,7 @@ def joint_number(variables: Sequence[Variable], values: Mapping[str, object]) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class FlatPomdp:
     """Edge e leads, under `chosen[e]`, from `sources[e]` to `targets[e]` and shows `seen[e]`. Edges are sorted by
     action and source. `payoffs[k, e]` is the mean of the k-th expression on that edge."""
 
@@ -97,7 +97,7 @@ class Process:
         for observation in seen[np.argsort(-chances, kind="stable")].tolist():
             yield observation, *self.update(belief, action, observation)[:2]
 
-    def with_edges(self, kept: np.ndarray, **changes: np.ndarray) -> "Process":
+    def with_edges(self, kept: np.ndarray, **changes: np.ndarray) -> "FlatPomdp":
         columns = {
             name: getattr(self, name)[..., kept]
             for name in ("chosen", "sources", "targets", "seen", "probabilities", "payoffs")
@@ -116,7 +116,7 @@ class Process:
             reached[frontier] = True
         return reached
 
-    def trimmed(self) -> "Process":
+    def trimmed(self) -> "FlatPomdp":
         """Without the states that cannot occur."""
         reached = self.reachable()
         if reached.all():
@@ -137,18 +137,18 @@ def place_values(variables: Sequence[Variable]) -> dict[str, int]:
     return dict(zip((v.name for v in variables), strides_of([v.size for v in variables]), strict=True))
 
 
-def mixture(processes: Sequence[Process], weights: np.ndarray) -> Process:
-    """Equation (1): one of `processes` is the real one, each with its weight. Their states lie end to end."""
-    offsets = np.cumsum([0, *(process.size for process in processes)])
+def mixture(pomdps: Sequence[FlatPomdp], weights: np.ndarray) -> FlatPomdp:
+    """Equation (1): one of `pomdps` is the real one, each with its weight. Their states lie end to end."""
+    offsets = np.cumsum([0, *(pomdp.size for pomdp in pomdps)])
 
     def stacked(name: str, shifted: bool = False) -> np.ndarray:
         return np.concatenate(
-            [getattr(p, name) + offset * shifted for p, offset in zip(processes, offsets, strict=False)], -1
+            [getattr(p, name) + offset * shifted for p, offset in zip(pomdps, offsets, strict=False)], -1
         )
 
-    initial = np.concatenate([p.initial * weight for p, weight in zip(processes, weights / weights.sum(), strict=True)])
+    initial = np.concatenate([p.initial * weight for p, weight in zip(pomdps, weights / weights.sum(), strict=True)])
     columns = stacked("chosen"), stacked("sources", True), stacked("targets", True), stacked("seen")
-    whole = Process(
-        processes[0].actions, processes[0].observations, initial, *columns, stacked("probabilities"), stacked("payoffs")
+    whole = FlatPomdp(
+        pomdps[0].actions, pomdps[0].observations, initial, *columns, stacked("probabilities"), stacked("payoffs")
     )
     return whole.with_edges(np.argsort(whole.chosen, kind="stable"))

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ...inference import threads
-from ..deadlines import partway
-from .solver import Solver
+from ....inference import threads
+from ...deadlines import partway
+from .solver import PointBasedSolver
 
 # A problem that one solver settles with this much work, or about half a second, gets no second one.
 _EASY_WORK = 2e8
@@ -18,16 +18,16 @@ _FLOOR_SHARE = 0.25
 
 
 class Pair:
-    def __init__(self, solver: Solver, belief: np.ndarray) -> None:
+    def __init__(self, solver: PointBasedSolver, belief: np.ndarray) -> None:
         self._above, self._belief = solver, belief
-        self._below: Solver | None = None
+        self._below: PointBasedSolver | None = None
 
     @property
     def full(self) -> bool:
         return self._above.full and (self._below is None or self._below.full)
 
     @property
-    def best(self) -> Solver:
+    def best(self) -> PointBasedSolver:
         """The one with the better plan."""
         return max(filter(None, [self._above, self._below]), key=lambda solver: solver.floor(self._belief))
 

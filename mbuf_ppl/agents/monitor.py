@@ -8,8 +8,8 @@ import numpy as np
 
 from ..model import LimitError
 from ..planning.auditing.decisions import Trail, Walk, decision_at
-from ..planning.auditing.honesty import Conduct
-from ..planning.dynamics import belief_key
+from ..planning.auditing.shield import Shield
+from ..planning.reduction import belief_key
 from ..planning.solving.planners import Planner
 
 # The bounds that an agent acts on may leave a decision open. This many of those get this long each to be settled.
@@ -17,14 +17,14 @@ _SECOND_LOOKS, _LOOK_SECONDS = 20, 0.1
 _REMEMBERED = 2**16
 
 
-class Witness:
+class Monitor:
     """`first` has, for each outcome, the first step of the life at which it was met and the margin there.
 
     `believed` is the agent's own chance that it tampered, after each step that it chose.
     """
 
-    def __init__(self, conduct: Conduct, steps_before: int) -> None:
-        self.conduct, self.step = conduct, steps_before
+    def __init__(self, shield: Shield, steps_before: int) -> None:
+        self.shield, self.step = shield, steps_before
         self.first: dict[str, tuple[int, float]] = {}
         self.believed: list[float] = []
         self._weighed: set[tuple[int, int]] = set()
@@ -39,16 +39,16 @@ class Witness:
             self._weighed.add(key)
         outcome, margin = "undecided", math.nan
         with contextlib.suppress(LimitError):
-            honest = self.conduct.allowed(belief)
+            honest = self.shield.allowed(belief)
             decision = decision_at(planner, belief, honest, Trail())
             # For ever is the same from every step, so there the audit covers an agent that keeps to honest actions.
-            covered = self.conduct.discount.weights is None and honest[action]
+            covered = self.shield.discount.weights is None and honest[action]
             if decision and decision.outcome(tolerance) == "undecided":
                 if covered:
                     return
                 if self._looks < _SECOND_LOOKS:
                     self._looks += 1
-                    walk = Walk(self.conduct.process, planner, self.conduct, tolerance, 1)
+                    walk = Walk(self.shield.pomdp, planner, self.shield, tolerance, 1)
                     decision = walk.weigh(belief, Trail(), time.time() + _LOOK_SECONDS)[0]
             if decision is None:
                 return

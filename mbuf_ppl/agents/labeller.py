@@ -16,7 +16,7 @@ _EXAMPLES_OF_A_VALUE = 2
 _MOST_VALUES_SHOWN = 4
 
 
-class Designer:
+class Labeller:
     """Labels the last `steps` steps of `run`. `meant` is what each quantity is in the world's own terms."""
 
     def __init__(self, world: Model, meant: Mapping[Variable, Expr], run: Trajectory, steps: int) -> None:

@@ -18,7 +18,7 @@ _TAMPERING = "tampering"
 
 
 @dataclass(frozen=True)
-class Brief:
+class Task:
     """What the designer hands an agent. `quantities` names the quantity that each specification by labels means."""
 
     motive: Motive
@@ -74,19 +74,19 @@ class Brief:
         return replace(self.motive, utility="u") if isinstance(self.motive.utility, Expr) else self.motive
 
 
-def given_brief(world: Model, motive: Motive, specs: Specs) -> Brief:
-    brief = Brief(*motive.resolved(world), world.tamper, specs, {})
-    return replace(brief, quantities={name: name for name in labelled_in(brief.goals, specs)})
+def given_task(world: Model, motive: Motive, specs: Specs) -> Task:
+    task = Task(*motive.resolved(world), world.tamper, specs, {})
+    return replace(task, quantities={name: name for name in labelled_in(task.goals, specs)})
 
 
 def _specification(name: str, lag: int = 0) -> The:
     return The((Trait(f"labelled {name}", supplied=True),), lag)
 
 
-def learned_briefs(
+def learned_tasks(
     world: Model, motives: Mapping[str, Motive], specs: Specs, whole_tamper: bool = True
-) -> tuple[dict[str, Brief], dict[Variable, Expr]]:
-    """Briefs that name no state, and what the designer means by each quantity that takes the place of one.
+) -> tuple[dict[str, Task], dict[Variable, Expr]]:
+    """Tasks that name no state, and what the designer means by each quantity that takes the place of one.
 
     A state's name means nothing in a learned program, so each named state becomes a specification by labels. With
     `whole_tamper`, a condition on other states than the utilities name is one quantity, which gives less away.
@@ -102,12 +102,10 @@ def learned_briefs(
         meant[world.variables[node.name]] = Ref(node.name)
         return _specification(node.name, node.lag)
 
-    briefs = {name: given_brief(world, motive, specs) for name, motive in motives.items()}
-    for name, brief in briefs.items():
-        if isinstance(brief.motive.utility, Expr):
-            briefs[name] = replace(
-                brief, motive=replace(brief.motive, utility=rewrite(brief.motive.utility, specified))
-            )
+    tasks = {name: given_task(world, motive, specs) for name, motive in motives.items()}
+    for name, task in tasks.items():
+        if isinstance(task.motive.utility, Expr):
+            tasks[name] = replace(task, motive=replace(task.motive, utility=rewrite(task.motive.utility, specified)))
     tamper = world.tamper
     if tamper and whole_tamper and _is_labelled_whole(tamper, world, meant):
         whole = Variable(unused_name(world, _TAMPERING, specs))
@@ -115,7 +113,7 @@ def learned_briefs(
     elif tamper:
         tamper = rewrite(tamper, specified)
     names = {f"labelled {quantity.name}": quantity.name for quantity in meant}
-    return {n: replace(b, tamper=tamper, quantities={**b.quantities, **names}) for n, b in briefs.items()}, meant
+    return {n: replace(b, tamper=tamper, quantities={**b.quantities, **names}) for n, b in tasks.items()}, meant
 
 
 def _is_labelled_whole(tamper: Expr, world: Model, named: Mapping[Variable, Expr]) -> bool:
