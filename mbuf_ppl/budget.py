@@ -37,6 +37,13 @@ class WallClock:
         pass
 
 
+class ProcessorClock(WallClock):
+    """This process's own time on the processor, for a limit whose outcome must not depend on the machine's load."""
+
+    def now(self) -> float:
+        return time.process_time()
+
+
 class WorkClock:
     """Time that passes only with reported work. A worker process has a copy, and must report back what it spent."""
 
@@ -66,9 +73,9 @@ class Budget:
     end: float
 
     @classmethod
-    def of(cls, seconds: float = math.inf) -> Self:
+    def of(cls, seconds: float = math.inf, clock: Clock | None = None) -> Self:
         """A budget on a new clock, for a call that a user makes. What that call calls gets a part of this one."""
-        clock = WorkClock() if os.environ.get(COUNTING_VARIABLE) else WallClock()
+        clock = WorkClock() if os.environ.get(COUNTING_VARIABLE) else clock or WallClock()
         start = clock.now()
         return cls(clock, start, start + seconds)
 
