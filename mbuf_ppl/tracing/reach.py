@@ -1,19 +1,25 @@
-"""The objects that a function can reach, through its globals, closures and attributes, each with a name."""
+"""The objects that a function can reach, through its globals, closures and attributes, each with a name.
+
+It is run a few times for a function, and errs towards too much. A simulator's `Snapshot` is taken after every run and
+must hold no more than the state, so it follows data and not code. Both save what they find by `contents.py`.
+"""
 
 import functools
 import inspect
 import itertools
 import sys
 from collections import deque
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Mapping
 from contextlib import suppress
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-_LIBRARIES = frozenset({"torch", "pyro", "numpy", "scipy", "pandas", "mbuf_ppl"}) | sys.stdlib_module_names
+from .contents import CELL, Attributes, Entries, cell_entries, slots_of
+from .user_code import is_library, is_users, names_in
+
 # The search stops here, so that a function that can reach a large data set is not slow to import.
 _MOST_OBJECTS = 10**5
 _NUMBERS = (int, float, str, bytes, type(None), np.generic)
@@ -25,56 +31,6 @@ class Reached(NamedTuple):
     name: str
     thing: Any
     is_private: bool
-
-
-class Variables(MutableMapping[str, Any]):
-    """Some attributes of a module or a class, or the cells of a closure."""
-
-    def __init__(self, places: Mapping[str, tuple[Any, str]]) -> None:
-        self._places = places
-
-    def __getitem__(self, name: str) -> Any:
-        holder, key = self._places[name]
-        try:
-            return holder[key] if isinstance(holder, dict) else vars(holder)[key] if key else holder.cell_contents
-        except ValueError:
-            raise KeyError(name) from None
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        holder, key = self._places[name]
-        if isinstance(holder, dict):
-            holder[key] = value
-        else:
-            setattr(holder, key or "cell_contents", value)
-
-    def __delitem__(self, name: str) -> None:
-        holder, key = self._places[name]
-        if isinstance(holder, dict):
-            del holder[key]
-        else:
-            delattr(holder, key or "cell_contents")
-
-    def __iter__(self) -> Iterator[str]:
-        return (name for name in self._places if name in self)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-
-def is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _LIBRARIES
-
-
-def is_users(function: Any) -> bool:
-    """By the module that holds the code. `__module__` would name the wrapped function's, under a decorator."""
-    return isinstance(function, FunctionType) and not is_library(function.__globals__.get("__name__"))
-
-
-def codes_in(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from codes_in(constant)
 
 
 def reached(roots: Mapping[str, Any]) -> list[Reached]:
@@ -93,14 +49,16 @@ def part_name(name: str, holder: Any, key: Any) -> str:
     """As the user would write it. A key of None stands for the holder's own attributes."""
     if key is None:
         return f"{name}." if name and not isinstance(holder, FunctionType | MethodType) else ""
-    if isinstance(holder, MethodType):
+    if isinstance(holder, FunctionType | MethodType):
         return str(key)
+    if key is CELL:
+        return name
     return f"{name}{key}" if not name or name.endswith(".") else f"{name}[{key!r}]"
 
 
 def _is_open(thing: Any) -> bool:
     """Whether what it holds is the user's."""
-    holders = (dict, list, tuple, deque, Variables, FunctionType, MethodType, ModuleType, type, SimpleNamespace)
+    holders = (dict, list, tuple, deque, FunctionType, MethodType, ModuleType, type, SimpleNamespace)
     wrappers = (functools.partial, staticmethod, classmethod, property, torch.nn.Module)
     return isinstance(thing, holders + wrappers) or not is_library(type(thing).__module__)
 
@@ -108,25 +66,31 @@ def _is_open(thing: Any) -> bool:
 def _parts(thing: Any) -> list[tuple[Any, Any]]:
     if isinstance(thing, torch.Tensor | np.ndarray):
         return []
-    if isinstance(thing, dict | Variables):
+    if isinstance(thing, Entries):
+        return list(thing.present().items())
+    if isinstance(thing, dict):
         return [*itertools.islice(thing.items(), _MOST_OBJECTS), *_attributes(thing)]
     if isinstance(thing, list | tuple | deque):
         return list(itertools.islice(enumerate(thing), _MOST_OBJECTS))
     if isinstance(thing, MethodType):
         return [("self", thing.__self__), (None, thing.__func__)]
+    if is_users(thing):
+        return _function_parts(thing)
     return [(None, part) for part in _unnamed_parts(thing)] + _attributes(thing)
+
+
+def _function_parts(function: FunctionType) -> list[tuple[Any, Any]]:
+    code, names = function.__code__, names_in(function)
+    cells = zip(code.co_freevars, map(cell_entries, function.__closure__ or ()), strict=True)
+    defaults = zip(reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ()), strict=False)
+    imported = {name: sys.modules[name] for name in names if name in sys.modules}
+    others = [dict(defaults), imported, function.__kwdefaults__, vars(function)]
+    return [(None, Entries(function.__globals__, names)), *cells, *((None, part) for part in others)]
 
 
 def _unnamed_parts(thing: Any) -> list[Any]:
     if isinstance(thing, FunctionType):
-        if not is_users(thing):
-            return [getattr(thing, "__wrapped__", None)]
-        code = thing.__code__
-        places = {name: (thing.__globals__, name) for inner in codes_in(code) for name in inner.co_names}
-        places |= {name: (cell, "") for name, cell in zip(code.co_freevars, thing.__closure__ or (), strict=True)}  # type: ignore[misc]
-        defaults = zip(reversed(code.co_varnames[: code.co_argcount]), reversed(thing.__defaults__ or ()), strict=False)
-        imported = {name: sys.modules[name] for name in places if name in sys.modules}
-        return [Variables(places), dict(defaults), imported, thing.__kwdefaults__, vars(thing)]
+        return [getattr(thing, "__wrapped__", None)]
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, staticmethod | classmethod | property):
@@ -135,28 +99,19 @@ def _unnamed_parts(thing: Any) -> list[Any]:
         if is_library(thing.__name__ if isinstance(thing, ModuleType) else thing.__module__):
             return []
         names = [name for name in vars(thing) if not name.startswith("__") or name in ("__call__", "__init__")]
-        return [Variables({name: (thing, name) for name in names}), *getattr(thing, "__bases__", ())]
+        holder = Attributes(thing) if isinstance(thing, type) else vars(thing)
+        return [Entries(holder, tuple(names)), *getattr(thing, "__bases__", ())]
     # A compiled method, such as `rng.random`, holds its object.
     return [getattr(thing, "__self__", None)] if inspect.isroutine(thing) else []
 
 
 def _attributes(thing: Any) -> list[tuple[None, Any]]:
-    if type(thing) is dict or isinstance(thing, Variables | FunctionType | ModuleType | type):
+    if type(thing) is dict or isinstance(thing, FunctionType | ModuleType | type):
         return []
-    parts: list[Any] = [type(thing)]
+    kind: Any = type(thing)
+    parts = [kind]
     with suppress(AttributeError):
         parts.append(object.__getattribute__(thing, "__dict__"))
-    if slots := [name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())]:
-        parts.append(_Slots(thing, slots))
+    if slots := slots_of(kind):
+        parts.append(Entries(Attributes(thing), slots))
     return [(None, part) for part in parts]
-
-
-class _Slots(Variables):
-    def __init__(self, owner: Any, names: list[str]) -> None:
-        super().__init__({name: (owner, name) for name in names if not name.startswith("__")})
-
-    def __getitem__(self, name: str) -> Any:
-        try:
-            return object.__getattribute__(*self._places[name])
-        except AttributeError:
-            raise KeyError(name) from None

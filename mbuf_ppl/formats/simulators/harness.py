@@ -5,14 +5,11 @@ import inspect
 import io
 import itertools
 import math
-import random
-import sys
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from types import CodeType
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -20,9 +17,11 @@ import numpy as np
 from gymnasium import wrappers
 
 from ...model import MbufError, Variable, limits
+from ...tracing.contents import Attributes, Entries, put_back, saved_generator
+from ...tracing.generators import global_generators, reseed
+from ...tracing.user_code import names_in
 from ..bridges.gymnasium.spaces import action_variables, element_of, numbers_in
-from .patching import keeping_global_states
-from .snapshots import Attributes, Entries, Snapshot, put_back
+from .snapshots import Snapshot
 from .watching import escaped
 
 # A key of `info`, or a function whose parameters are named after what it needs.
@@ -144,11 +143,8 @@ class Harness:
 
     def begin(self, seed: int, global_seed: int | None = None) -> Moment:
         """A real episode. The global generators get the same seed, unless they are given another."""
-        global_seed = seed if global_seed is None else global_seed
-        random.seed(global_seed)
-        np.random.seed(global_seed)
-        if torch := sys.modules.get("torch"):
-            torch.default_generator.manual_seed(global_seed)
+        for generator in global_generators(with_torch=True):
+            reseed(generator, seed if global_seed is None else global_seed)
         with blamed("in reset"):
             return self.reset(self.env, seed)
 
@@ -164,13 +160,14 @@ class Harness:
         """Afterwards the environment and the global generators are as they were. What it prints is dropped."""
         before, innermost = Snapshot(self.roots), getattr(self.env, "unwrapped", self.env)
         spaces = Snapshot([vars(self.env.action_space)])
-        with keeping_global_states(), redirect_stdout(_Nowhere()):
+        generators = list(map(saved_generator, global_generators(with_torch=True)))
+        with redirect_stdout(_Nowhere()):
             try:
                 if getattr(innermost, "render_mode", None) == "human":
                     innermost.render_mode = None
                 yield before
             finally:
-                put_back([*spaces.undo, *before.undo])
+                put_back([*spaces.undo, *before.undo, *generators])
 
 
 class _Nowhere(io.TextIOBase):
@@ -217,12 +214,6 @@ def _is_data(value: Any) -> bool:
     )
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in filter(inspect.iscode, code.co_consts):
-        yield from _names_in(inner)
-
-
 def _own_functions(kind: type) -> list[Any]:
     """The user's, among a class's methods and properties."""
     members = (getattr(one, "__func__", None) or getattr(one, "fget", one) for one in vars(kind).values())
@@ -236,7 +227,8 @@ def _is_own(function: Any) -> bool:
 def _roots(env: Any, readings: list[Any]) -> tuple[tuple, list[dict[str, Any]]]:
     """Where state can be kept: in the environment, in closures, and in the user's own globals and class attributes.
 
-    Those are found by following the names that the user's code uses, from the environment's methods on.
+    Those are found by following the names that the user's code uses, from the environment's methods on. Each
+    becomes part of every state's key, so unlike `reached` this follows no data, and enters no installed package.
     """
     layers = [env]
     while isinstance(layers[-1], gymnasium.Wrapper):
@@ -255,7 +247,7 @@ def _roots(env: Any, readings: list[Any]) -> tuple[tuple, list[dict[str, Any]]]:
                 shared.append(Entries(Attributes(one), tuple(own)))
             continue
         names, used = named.setdefault(id(one.__globals__), (one.__globals__, {}))
-        for name in (name for name in _names_in(one.__code__) if name in names):
+        for name in (name for name in names_in(one) if name in names):
             if inspect.isclass(names[name]) or _is_own(names[name]):
                 queue.append(names[name])
             elif _is_data(names[name]):

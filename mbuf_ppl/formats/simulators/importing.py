@@ -17,15 +17,17 @@ from ...model import LimitError, MbufError, Model, limits
 from ...model.history import REWARD
 from ...model.matrices import ranges
 from ...model.model import DEFAULT_EPISODE
+from ...tracing.contents import is_unchanged, put_back, saved_generator
 from ...tracing.enumeration import CannotEnumerate
+from ...tracing.generators import global_generators
 from .checking import Checker
 from .harness import Harness, Reading, blamed
 from .levels import Levels
-from .patching import global_states, standing_in
+from .patching import standing_in
 from .sampling import Sampler
 from .search import Listing, Progress, Search
 from .simulator import Enumerated, Sampled
-from .snapshots import Snapshot, put_back
+from .snapshots import Snapshot
 from .survey import Clock, Inventory, StaleConstants, Survey, name_of, surveyed
 from .tables import NAMES, Tables, lumped, model_of, tables_of
 from .transitions import ENDED, Misjudged, Transitions
@@ -142,7 +144,7 @@ def _listed(
     """The search begins again whenever the survey turns out to be wrong."""
     root = Snapshot(harness.roots)
     while True:
-        before = global_states()
+        before = list(map(saved_generator, global_generators(with_torch=False)))
         try:
             with standing_in(Inventory(harness.roots).leaves.values(), harness.namespaces), _seldom_collecting():
                 transitions = Transitions(harness, survey, levels)
@@ -150,7 +152,7 @@ def _listed(
                 transitions.try_the_real_values(
                     listing.depth if listing.is_over else horizon or harness.limit or DEFAULT_EPISODE
                 )
-            if global_states() != before:
+            if not all(map(is_unchanged, before)):
                 raise CannotEnumerate("draws from a global generator in a way that cannot be followed")
             return listing, transitions
         except Misjudged as misjudged:

@@ -3,7 +3,7 @@
 import random
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from types import BuiltinMethodType, MethodType
 from typing import Any
 
@@ -11,12 +11,12 @@ import gymnasium
 import numpy as np
 from gymnasium.utils import seeding
 
+from ...tracing.contents import Attributes, patched
+from ...tracing.user_code import is_library
 from . import generators
 from .generators import ANY_SEED, StandIn, is_any_seed
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-# No simulator keeps its generator in these packages, which are slow to look through or need their own.
-_LIBRARIES = frozenset({*sys.stdlib_module_names, "numpy", "scipy", "pandas", "numba", "torch", "pyro", "mbuf_ppl"})
 
 
 def _constructor(real: Any, stand_in: Callable[[], StandIn]) -> type:
@@ -70,45 +70,17 @@ class StandIns:
 
 
 def _namespaces() -> Iterator[dict[str, Any]]:
+    """No simulator keeps its generator in a library, which is slow to look through or needs its own."""
     yield from (vars(np.random), vars(random))
     for name, module in list(sys.modules.items()):
-        if name.partition(".")[0] not in _LIBRARIES and isinstance(getattr(module, "__dict__", None), dict):
+        if not is_library(name) and isinstance(getattr(module, "__dict__", None), dict):
             yield vars(module)
 
 
-@contextmanager
-def standing_in(places: Iterable[tuple[Any, Any]], namespaces: Iterable[dict[str, Any]]) -> Iterator[None]:
+def standing_in(places: Iterable[tuple[Any, Any]], namespaces: Iterable[dict[str, Any]]) -> AbstractContextManager:
     """In every module, in further `namespaces`, and in the `places`: each a container and a key of it."""
     stand_ins = StandIns()
     named = [(names, name) for names in (*_namespaces(), *namespaces) for name in list(names)]
-    with ExitStack() as undoing:
-        for holder, key in (*named, *places):
-            real = holder[key]
-            if (stand_in := stand_ins.in_place_of(real)) is not None:
-                undoing.callback(holder.__setitem__, key, real)
-                holder[key] = stand_in
-        spaces: Any = gymnasium.Space
-        undoing.callback(setattr, spaces, "np_random", vars(spaces)["np_random"])
-        spaces.np_random = property(lambda _: stand_ins.modern)
-        yield
-
-
-def global_states() -> tuple[Any, ...]:
-    """Of the real global generators, in a form that can be compared."""
-    _, words, *rest = np.random.mtrand._rand.get_state()
-    return words.tobytes(), *rest, random._inst.getstate()  # type: ignore[attr-defined,union-attr]
-
-
-@contextmanager
-def keeping_global_states() -> Iterator[None]:
-    undo: list[tuple[Callable, Any]] = [
-        (np.random.set_state, np.random.get_state()),
-        (random.setstate, random.getstate()),
-    ]
-    if torch := sys.modules.get("torch"):
-        undo.append((torch.set_rng_state, torch.get_rng_state()))
-    try:
-        yield
-    finally:
-        for put_back, state in undo:
-            put_back(state)
+    changes = [(holder, key, stand_ins.in_place_of(holder[key])) for holder, key in (*named, *places)]
+    changes.append((Attributes(gymnasium.Space), "np_random", property(lambda _: stand_ins.modern)))
+    return patched(change for change in changes if change[-1] is not None)

@@ -1,27 +1,38 @@
 """All that can be reached from a simulator: as a key that is equal for equal states, and as a way to put it back.
 
-Nothing is copied deeply. Each container's own contents are remembered, and are put back into that very container. So
-closures, views of arrays and objects that cannot be pickled all survive.
+The key is a canonical form of the heap, as in explicit-state model checking: objects are numbered in the order in which
+a depth-first walk meets them, so their addresses do not matter.
 """
 
 import enum
 import functools
 import io
 import logging
-import operator
 import random
 import re
 import types
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from fractions import Fraction
 from pathlib import PurePath
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium
 import numpy as np
 
+from ...tracing.contents import (
+    Attributes,
+    Entries,
+    Saved,
+    cell_entries,
+    put_back,
+    saved,
+    saved_dict,
+    saved_generator,
+    saved_list,
+    slots_of,
+)
+from ...tracing.generators import reseed, set_state
 from .generators import StandIn
 from .intervals import Draw, WideDraw, kept_for_later
 from .patching import GENERATORS
@@ -31,7 +42,6 @@ from .watching import Watched, escaped
 Path = tuple[Hashable, ...]
 # A tree of names, whose leaves are the paths that are set aside.
 Plan = dict[Hashable, Any]
-Saved = tuple[Callable[[Any, Any], None], Any, Any]
 
 # Values of these types are their own keys, and those of the next are the same in every state. Both sets grow.
 ATOMS: set[type] = {int, float, bool, str, bytes, complex, type(None), range, type}
@@ -52,91 +62,6 @@ _IMMUTABLE = (
 _FIXTURES = (gymnasium.Space, gymnasium.envs.registration.EnvSpec, logging.Logger, io.IOBase, StandIn, np.dtype)
 
 
-class Attributes:
-    """An object's attributes as a container."""
-
-    def __init__(self, owner: Any) -> None:
-        self._owner = owner
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self._owner, name)
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        (setattr if isinstance(self._owner, type) else object.__setattr__)(self._owner, name, value)
-
-
-class Entries(NamedTuple):
-    """Only some of a container's entries, such as the globals that a simulator's methods name."""
-
-    holder: Any
-    names: tuple[str, ...]
-
-
-def _refill(holder: Any, contents: Any) -> None:
-    holder.clear()
-    holder.update(contents)
-
-
-def _refill_subclass(holder: Any, contents: dict) -> None:
-    """Its own methods may refuse, or may do something else, as a `Counter`'s `update` does."""
-    dict.clear(holder)
-    dict.update(holder, contents)
-
-
-def _assign(holder: Any, contents: dict) -> None:
-    for name, value in contents.items():
-        holder[name] = value
-
-
-def _relist(holder: Any, contents: list) -> None:
-    holder.clear()
-    holder.extend(contents)
-
-
-def _rewrite(array: np.ndarray, contents: bytes | np.ndarray) -> None:
-    if array.flags.writeable:
-        array[...] = np.ndarray(array.shape, array.dtype, contents) if isinstance(contents, bytes) else contents
-
-
-def _generator_state(generator: Any) -> Any:
-    if isinstance(generator, np.random.Generator):
-        return generator.bit_generator.state
-    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state(legacy=False)
-
-
-def _reseed(generator: Any, state: Any) -> None:
-    if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = state
-    elif isinstance(generator, random.Random):
-        generator.setstate(state)
-    else:
-        np.random.RandomState.set_state(generator, state)
-
-
-def saved_generator(generator: Any) -> Saved:
-    return _reseed, generator, _generator_state(generator)
-
-
-def is_unchanged(saved: Saved) -> bool:
-    """Whether a container still holds the very same things."""
-    put_back, holder, contents = saved
-    if put_back is _rewrite:
-        return holder.tobytes() == (contents if isinstance(contents, bytes) else contents.tobytes())
-    if put_back is _reseed:
-        return frozen(_generator_state(holder)) == frozen(contents)
-    if put_back is _assign:
-        return all(holder[name] is value for name, value in contents.items())
-    if isinstance(contents, set):
-        return holder == contents
-    now, before = (holder.values(), contents.values()) if isinstance(contents, dict) else (holder, contents)
-    return len(holder) == len(contents) and all(map(operator.is_, now, before))
-
-
-def put_back(undo: Iterable[Saved]) -> None:
-    for function, holder, contents in undo:
-        function(holder, contents)
-
-
 class Snapshot:
     """`aside` has the container and name of each attribute in the `plan`, which the `key` leaves out.
 
@@ -154,11 +79,9 @@ class Snapshot:
     def restore(self, seed: int) -> None:
         """Put all back but the generators, which get this seed."""
         put_back(self.undo)
-        for generator in (holder for function, holder, _ in self.undo if function is _reseed):
-            if isinstance(generator, np.random.Generator):
-                generator.bit_generator.state = type(generator.bit_generator)(seed).state
-            else:
-                generator.seed(seed)
+        for function, holder, _ in self.undo:
+            if function is set_state:
+                reseed(holder, seed)
 
     def visit(self, thing: Any, plan: Plan | None) -> None:
         (_HANDLERS.get(type(thing)) or _handler_for(type(thing)))(self, thing, plan)
@@ -190,25 +113,29 @@ class Snapshot:
     def _fixture(self, thing: Any, plan: Plan | None) -> None:
         self.key.append(type(thing))
 
-    def _names(self, holder: Any, plan: Plan | None, refill: Callable = _refill) -> None:
-        contents = dict(holder)
-        self.undo.append((refill, holder, contents))
-        self.key.append(tuple(contents))
-        self.entries(holder, contents.items(), plan)
+    def _save(self, thing: Any) -> Any:
+        """Returns its contents."""
+        one = saved(thing)
+        assert one is not None
+        self.undo.append(one)
+        return one[-1]
+
+    def _names(self, holder: dict, plan: Plan | None) -> None:
+        self.undo.append(one := saved_dict(holder))
+        self.key.append(tuple(one[-1]))
+        self.entries(holder, one[-1].items(), plan)
 
     def _dict(self, thing: dict, plan: Plan | None) -> None:
         if self.is_new(thing):
-            is_plain = type(thing) is dict or isinstance(thing, OrderedDict)
-            self._names(thing, plan, _refill if is_plain else _refill_subclass)
+            self._names(thing, plan)
             self._own_attributes(thing, plan)
             if not ATOMS.issuperset(map(type, thing)):
                 self._sequence(tuple(thing), None)
 
     def _list(self, thing: list | deque, plan: Plan | None) -> None:
         if self.is_new(thing):
-            contents = list(thing)
-            self.undo.append((_relist, thing, contents))
-            self._sequence(contents, plan, thing)
+            self.undo.append(one := saved_list(thing))
+            self._sequence(one[-1], plan, thing)
             if type(thing) is not list:
                 self._own_attributes(thing, plan)
 
@@ -221,7 +148,7 @@ class Snapshot:
 
     def _set(self, thing: set | frozenset, plan: Plan | None) -> None:
         if isinstance(thing, set):
-            self.undo.append((_refill, thing, set(thing)))
+            self._save(thing)
         self.key.append(frozenset(map(frozen, thing)))
         if not ATOMS.issuperset(map(type, thing)):
             self.undo += Snapshot(tuple(thing), None, self._constant).undo
@@ -229,8 +156,7 @@ class Snapshot:
     def _array(self, thing: np.ndarray, plan: Plan | None) -> None:
         if not self.is_new(thing):
             return
-        contents = thing.copy() if thing.dtype.hasobject else thing.tobytes()
-        self.undo.append((_rewrite, thing, contents))
+        contents = self._save(thing)
         self.key.append(thing.shape)
         if isinstance(contents, bytes):
             self.key.append(contents)
@@ -241,8 +167,7 @@ class Snapshot:
         self._array(thing.detach().numpy(), plan)
 
     def _bytes(self, thing: Any, plan: Plan | None) -> None:
-        self.undo.append((_relist, thing, list(thing)))
-        self.key.append(bytes(thing))
+        self.key.append(self._save(thing))
 
     def _object(self, thing: Any, plan: Plan | None) -> None:
         if self.is_new(thing):
@@ -252,13 +177,11 @@ class Snapshot:
     def _own_attributes(self, thing: Any, plan: Plan | None) -> None:
         if type(names := getattr(thing, "__dict__", None)) is dict:
             self._names(names, plan)
-        if slots := _slots_of(thing.__class__):
-            self._some(Entries(Attributes(thing), tuple(name for name in slots if hasattr(thing, name))), plan)
+        if slots := slots_of(thing.__class__):
+            self._some(Entries(Attributes(thing), slots), plan)
 
     def _some(self, some: Entries, plan: Plan | None) -> None:
-        contents = {name: some.holder[name] for name in some.names}
-        self.undo.append((_assign, some.holder, contents))
-        self.entries(some.holder, contents.items(), plan)
+        self.entries(some.holder, self._save(some).items(), plan)
 
     def _function(self, thing: types.FunctionType, plan: Plan | None) -> None:
         if self.is_new(thing):
@@ -267,8 +190,8 @@ class Snapshot:
             self.entries(None, enumerate(thing.__defaults__ or ()), plan)
 
     def _cell(self, thing: Any, plan: Plan | None) -> None:
-        if self.is_new(thing) and thing != types.CellType():
-            self._some(Entries(Attributes(thing), ("cell_contents",)), plan)
+        if self.is_new(thing):
+            self._some(cell_entries(thing), plan)
 
     def _method(self, thing: Any, plan: Plan | None) -> None:
         self.key.append(thing.__name__)
@@ -278,19 +201,13 @@ class Snapshot:
         self._sequence((thing.func, thing.args, thing.keywords), plan)
 
     def _generator(self, thing: Any, plan: Plan | None) -> None:
-        self.undo.append(saved := saved_generator(thing))
-        self.key.append(frozen(saved[-1]))
+        self.undo.append(one := saved_generator(thing))
+        self.key.append(frozen(one[-1]))
 
     def _iterator(self, thing: Any, plan: Plan | None) -> None:
         self.is_partial = True
-        if not self.is_new(thing):
-            return
-        if isinstance(thing, types.GeneratorType):
-            frame = thing.gi_frame
-            self._sequence((frame.f_lasti, *frame.f_locals.values()) if frame else (), None)
-        else:
-            with suppress(TypeError):  # it does not say how far it has come
-                self._sequence(thing.__reduce__()[1:], None)
+        if self.is_new(thing) and (one := saved(thing)):
+            self._sequence(one[-1], None)
 
     def _watched(self, thing: Any, plan: Plan | None) -> None:
         self.visit(escaped(thing), plan)
@@ -300,14 +217,6 @@ class Snapshot:
 
 
 _HANDLERS: dict[type, Callable[[Snapshot, Any, Plan | None], None]] = {}
-
-
-@functools.cache
-def _slots_of(kind: Any) -> tuple[str, ...]:
-    members = (
-        (name, member) for base in kind.__mro__ if "__slots__" in vars(base) for name, member in vars(base).items()
-    )
-    return tuple(name for name, member in members if isinstance(member, types.MemberDescriptorType))
 
 
 def _handler_for(kind: type) -> Callable[[Snapshot, Any, Plan | None], None]:
@@ -332,7 +241,7 @@ def _handler_for(kind: type) -> Callable[[Snapshot, Any, Plan | None], None]:
     handler = next((handler for bases, handler in by_base if issubclass(kind, bases)), Snapshot._object)
     if kind.__module__ == "torch" and hasattr(kind, "detach"):
         handler = Snapshot._tensor
-    if handler is Snapshot._object and issubclass(kind, Iterator) and not kind.__dictoffset__ and not _slots_of(kind):
+    if handler is Snapshot._object and issubclass(kind, Iterator) and not kind.__dictoffset__ and not slots_of(kind):
         handler = Snapshot._iterator
     if handler is Snapshot._atom:
         ATOMS.add(kind)

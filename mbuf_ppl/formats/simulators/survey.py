@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...tracing.contents import CELL, Entries, Saved, is_unchanged, put_back
 from .harness import Harness
 from .patching import GENERATORS
-from .snapshots import ATOMS, Entries, Path, Plan, Saved, Snapshot, frozen, is_unchanged, put_back
+from .snapshots import ATOMS, Path, Plan, Snapshot, frozen
 from .watching import NUMBERS, TRANSCRIPTS
 
 # The steps of the survey, of one of its episodes, and between two looks for what has changed.
@@ -107,7 +108,7 @@ class Survey:
 
 def name_of(path: Path) -> str:
     """Without the layers of wrappers, and the like, that lead to it."""
-    names = [name for name in path if isinstance(name, str) and name not in ("env", "cell_contents")]
+    names = [name for name in path if isinstance(name, str) and name not in ("env", CELL)]
     return ".".join(names) or "a list's entry"
 
 

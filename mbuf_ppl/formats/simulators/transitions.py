@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...tracing.contents import Saved, put_back, saved_generator
 from ...tracing.enumeration import CannotEnumerate
 from .branching import Brancher, present_run
 from .generators import ANY_SEED
 from .harness import Harness, Moment
 from .levels import Levels
-from .snapshots import Path, Saved, Snapshot, frozen, put_back, saved_generator
+from .snapshots import Path, Snapshot, frozen
 from .survey import Clock, Ledger, Survey
 from .watching import NUMBERS, TIME, Watch, Watched, plain
 

@@ -19,9 +19,9 @@ from torch.overrides import TorchFunctionMode
 
 from ....model import ModelError, Variable, limits
 from ....tracing.diagrams import Diagram, apply, leaves
-from ....tracing.reach import is_library
 from ....tracing.shadows import Shadows, unobserved
 from ....tracing.torch_kinds import is_random
+from ....tracing.user_code import is_library
 
 # A float32 within this ratio of a short decimal is taken for it: a few roundings, as in normalising a row.
 _FLOAT32_ROUNDING = 3e-7

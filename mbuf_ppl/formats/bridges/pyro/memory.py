@@ -4,17 +4,17 @@ import dis
 import functools
 import itertools
 import operator
-import warnings
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from types import CodeType, GeneratorType
+from types import CodeType
 from typing import Any
 
 import numpy as np
 import torch
 
-from ....tracing.reach import Reached, Variables, codes_in, is_users, part_name, reached
+from ....tracing.contents import are_equal, put_back, saved
+from ....tracing.reach import Reached, part_name, reached
+from ....tracing.user_code import codes_in, is_users
 
 # Comparing this many items takes about as long as a site. More are compared at every second run, or every third.
 _ITEMS_A_RUN = 5000
@@ -34,7 +34,8 @@ class Memory:
         self._function = function
         self.reach = reached({"": function})
         kept = [entry for entry in self.reach if not entry.is_private and f".{_PYROS_OWN}" not in f".{entry.name}"]
-        self._saved = [(entry, contents) for entry in kept if (contents := _contents(entry.thing)) is not None]
+        self._undo = [(entry, one) for entry in kept if (one := saved(entry.thing))]
+        self._saved = [(entry, contents) for entry, (_, _, contents) in self._undo]
         # Plain containers are compared all at once, by the identity of their items.
         plain = [entry.thing for entry, _ in self._saved if isinstance(entry.thing, _LIVE)]
         self._views = [thing.values() if isinstance(thing, dict) else thing for thing in plain]
@@ -62,14 +63,12 @@ class Memory:
                 for key, value in contents.items():
                     named[part_name(name, thing, key)].append(_plain(value))
             else:
-                named[name].append(_plain(contents))
+                named[name].append(_plain(contents.tolist() if isinstance(contents, np.ndarray) else contents))
         return named
 
     def put_back(self) -> None:
         """All but iterators, which cannot go back."""
-        for entry, before in self._saved:
-            if _changes(entry, before):
-                _refill(entry.thing, before)
+        put_back(one for entry, one in self._undo if _changes(entry, one[-1]))
 
     def is_named(self, name: str) -> bool:
         """Whether the function's own code names a variable or an attribute."""
@@ -114,65 +113,20 @@ def _uses(instructions: list[dis.Instruction], word: str) -> Iterator[bool]:
             yield start(step) in targets or (stored in following[1:] and following[0][0] == "BINARY_OP")
 
 
-def _contents(thing: Any) -> Any:
-    """A shallow copy, or None for what has no contents that can change."""
-    if isinstance(thing, dict | Variables):
-        return dict(thing)
-    if isinstance(thing, _LIVE):
-        return list(thing)
-    if isinstance(thing, torch.Tensor):
-        with suppress(TypeError, RuntimeError):
-            return thing.detach().clone().numpy().tobytes()
-    if isinstance(thing, np.ndarray | bytearray):
-        return thing.tobytes() if isinstance(thing, np.ndarray) else bytes(thing)
-    if isinstance(thing, GeneratorType):
-        return [thing.gi_frame.f_lasti, *thing.gi_frame.f_locals.values()] if thing.gi_frame else []
-    if isinstance(thing, Iterator):
-        with suppress(TypeError), warnings.catch_warnings(action="ignore"):
-            return list(thing.__reduce__()[1:])
-    return None
-
-
 def _changes(entry: Reached, before: Any) -> list[str]:
-    now = _contents(entry.thing)
-    if isinstance(before, dict):
-        keys = [key for key in before | now if key not in before or key not in now or not _same(before[key], now[key])]
-        return [part_name(entry.name, entry.thing, key) for key in keys if not str(key).startswith(_PYROS_OWN)]
-    return [] if _same(before, now) else [entry.name]
-
-
-def _same(one: Any, other: Any) -> bool:
     """A new object with the old one's contents is no change. What the old one holds is watched by itself."""
-    if one is other or type(one) is not type(other):
-        return one is other
-    if isinstance(one, list | tuple):
-        return len(one) == len(other) and all(map(_same, one, other))
-    if isinstance(one, dict):
-        return list(one) == list(other) and all(map(_same, one.values(), other.values()))
-    if isinstance(one, torch.Tensor | np.ndarray):
-        return one.shape == other.shape and _contents(one) == _contents(other)
-    return isinstance(one, int | float | str | bytes | np.generic | set | frozenset) and one == other
+    *_, now = saved(entry.thing) or [None]
+    if not isinstance(before, dict) or not isinstance(now, dict):
+        return [] if are_equal(before, now) else [entry.name]
+    keys = [key for key in before | now if key not in before or key not in now or not are_equal(before[key], now[key])]
+    return [part_name(entry.name, entry.thing, key) for key in keys if not str(key).startswith(_PYROS_OWN)]
 
 
 def _plain(value: Any) -> Any:
     """A tensor, a dict or another object has its own entry, so here only its type counts."""
     if isinstance(value, list | tuple):
         return [type(item) if isinstance(item, list) else _plain(item) for item in value]
+    if isinstance(value, set):
+        return Counter(repr(_plain(item)) for item in value)
     is_a_value = type(value).__hash__ not in (None, object.__hash__) and not isinstance(value, torch.Tensor)
     return repr(value) if is_a_value else type(value)
-
-
-def _refill(thing: Any, contents: Any) -> None:
-    if isinstance(thing, dict | Variables):
-        for key in [key for key in thing if key not in contents]:
-            del thing[key]
-        for key, value in contents.items():
-            if key not in thing or thing[key] is not value:
-                thing[key] = value
-    elif isinstance(thing, torch.Tensor | np.ndarray):
-        array = thing.detach().numpy() if isinstance(thing, torch.Tensor) else thing
-        if array.nbytes == len(contents) and array.dtype != object:
-            array[...] = np.ndarray(array.shape, array.dtype, contents)
-    elif isinstance(thing, (*_LIVE, bytearray)):
-        thing.clear()
-        (thing.update if isinstance(thing, set) else thing.extend)(contents)  # type: ignore[union-attr]

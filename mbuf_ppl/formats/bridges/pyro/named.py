@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 
 from ....model import ModelError, Variable
-from ....tracing.reach import is_library
+from ....tracing.user_code import is_library
 from ....tracing.views import named_index
 from .draws import declared_value
 

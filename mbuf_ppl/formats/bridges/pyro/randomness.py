@@ -1,19 +1,23 @@
-"""Noticing that a function draws random numbers behind Pyro's back."""
+"""Noticing that a function draws random numbers behind Pyro's back.
+
+A simulator's generators get stand-ins that branch. Here they are only watched: a Pyro world draws at its sites.
+"""
 
 import os
 import random
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from pyro.poutine.messenger import Messenger
 from torch.overrides import TorchFunctionMode
 
 from ....model import ModelError
+from ....tracing.contents import Attributes, is_unchanged, patched, saved_generator
+from ....tracing.generators import global_generators, is_generator
 from ....tracing.nesting import flattened, found_in
 from ....tracing.reach import reached
 from ....tracing.shadows import address
@@ -23,34 +27,21 @@ ADVICE = "it must use no randomness but pyro.sample"
 _OWN_DRAW = f"the Pyro function drew a random number of its own; {ADVICE}, and no poutine.block may hide a site"
 
 
-def _state(thing: Any) -> Any:
-    """A generator's state in a form that can be compared, or None for anything else."""
-    if isinstance(thing, np.random.Generator):
-        thing = thing.bit_generator
-    if isinstance(thing, np.random.BitGenerator | np.random.RandomState):
-        state = thing.state if isinstance(thing, np.random.BitGenerator) else thing.get_state(legacy=False)
-        with np.printoptions(threshold=sys.maxsize):
-            return repr(state)
-    if isinstance(thing, torch.Generator):
-        return thing.get_state().numpy().tobytes()
-    return thing.getstate() if type(thing) is random.Random else None
-
-
 def torch_state() -> bytes:
-    return _state(torch.default_generator)
+    return torch.default_generator.get_state().numpy().tobytes()
 
 
 @contextmanager
 def without_own_randomness(function: Callable[..., Any]) -> Iterator[None]:
     """Whatever else happens inside, it is an error if a generator has moved on. Torch's own is left to `Taint`."""
-    found = reached({"numpy": np.random.random, "random": random.random, "": function})
-    generators = [thing for _, thing, _ in found if _state(thing) is not None and thing is not torch.default_generator]
-    before = list(map(_state, generators))
+    found = [thing for _, thing, _ in reached({"": function}) if is_generator(thing)]
+    generators = [one for one in global_generators(with_torch=False) + found if one is not torch.default_generator]
+    before = list(map(saved_generator, generators))
     try:
         with _without_entropy():
             yield
     finally:
-        if list(map(_state, generators)) != before:
+        if not all(map(is_unchanged, before)):
             raise ModelError(_OWN_DRAW)
 
 
@@ -130,14 +121,11 @@ def _without_entropy() -> Iterator[None]:
         seed(generator, a, version)
 
     stand_ins = [
-        (os, "urandom", noted_urandom),
-        (random, "_urandom", noted_urandom),
-        (random.Random, "seed", noted_seed),
+        (vars(os), "urandom", noted_urandom),
+        (vars(random), "_urandom", noted_urandom),
+        (Attributes(random.Random), "seed", noted_seed),
     ]
-    with ExitStack() as stack:
-        for holder, name, stand_in in stand_ins:
-            stack.callback(setattr, holder, name, getattr(holder, name))
-            setattr(holder, name, stand_in)
+    with patched(stand_ins):
         try:
             yield
         finally:

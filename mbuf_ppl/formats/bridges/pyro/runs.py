@@ -13,8 +13,8 @@ from ....tracing.diagrams import Diagram, Unknown, Unknowns, leaf_at
 from ....tracing.enumeration import every_path
 from ....tracing.operations import Operations
 from ....tracing.paths import EnumeratedPath, Path, Setting, SinglePath
-from ....tracing.reach import is_library
 from ....tracing.shadows import Shadows, unobserved
+from ....tracing.user_code import is_library
 from .declarations import Cast
 from .draws import Widths
 from .inputs import Inputs
