@@ -226,6 +226,18 @@ def test_other_uses_of_a_huge_draw_are_sampled(use):
     assert mb.from_env(Made(setting(), lambda env, _: (0, use(env.np_random.integers(2**31))), steps=2)).sampled
 
 
+def test_what_would_take_too_long_to_list_is_sampled(monkeypatch):
+    monkeypatch.setenv("MBUF_COUNT_WORK", "1")
+
+    def move(env, action):
+        env.at = (env.at + action + env.np_random.integers(4)) % 100
+        return env.at // 50, env.at == 0
+
+    assert mb.from_env(Made(setting(at=0), move, steps=40), seconds=1).sampled is None
+    with pytest.warns(UserWarning, match="would take over 0.05 s to list"):
+        assert mb.from_env(Made(setting(at=0), move, steps=40), seconds=0.05).sampled
+
+
 def test_all_is_put_back_even_after_an_error():
     def move(env, action):
         env.at += np.random.randint(2) + random.randrange(2) + env.rng.integers(2)

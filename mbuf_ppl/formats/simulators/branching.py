@@ -13,12 +13,15 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+from ...budget import Budget
 from ...tracing.enumeration import MOST_PATHS, CannotEnumerate, Execution, depth_first
 
 # A branch with less than this probability is left out, where there is no other way to be done.
 NEGLIGIBLE = 1e-13
 _LEFT_OUT = object()
 _BETWEEN_LOOKS = 2**9
+# To put a simulator back, step it and take its snapshot takes from 50 to 500 microseconds.
+_OPERATIONS_A_RUN = 1.5e5
 # Branches are left out only past this many draws, which no step that could be listed whole has.
 _DEEP = 40
 # It gives up at once if each of a few random runs shows more ways than this. One alone may have gone round a loop.
@@ -82,7 +85,8 @@ class _Loop(NamedTuple):
 class Brancher:
     """It counts its `runs`, and remembers which places in the code loop. `look` is called at every so many."""
 
-    def __init__(self) -> None:
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
         self.look: Callable[[], None] = lambda: None
         self.runs, self._rng = 0, random.Random(0)
         self._loops: Counter[Hashable] = Counter()
@@ -98,6 +102,7 @@ class Brancher:
 
     def run(self, function: Callable[[], Hashable], prefix: Sequence[int] = ()) -> Run:
         self.runs += 1
+        self._budget.spend(_OPERATIONS_A_RUN)
         if not self.runs % _BETWEEN_LOOKS:
             self.look()
         return Run(prefix, self._rng).of(function)

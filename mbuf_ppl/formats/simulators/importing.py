@@ -13,6 +13,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from ...budget import Budget, ProcessorClock
 from ...model import LimitError, MbufError, Model, limits
 from ...model.history import REWARD
 from ...model.matrices import ranges
@@ -79,7 +80,9 @@ def from_env(
         say("surveying the simulator")
         root = Snapshot(harness.roots)
         try:
-            model = _enumerated(harness, root, horizon, seconds, say)
+            survey = surveyed(harness, root)
+            # In processor time, so that a busy machine does not turn an exact model into a sampled one.
+            model = _enumerated(harness, survey, horizon, Budget.of(seconds, ProcessorClock()), say)
         except CannotEnumerate as cause:
             put_back(root.undo)
             model = _sampled(harness, f"the simulator {cause}", horizon, say)
@@ -139,7 +142,7 @@ def _seldom_collecting() -> Iterator[None]:
 
 
 def _listed(
-    harness: Harness, survey: Survey, levels: Levels, horizon: int | None, seconds: float, say: Progress
+    harness: Harness, survey: Survey, levels: Levels, horizon: int | None, budget: Budget, say: Progress
 ) -> tuple[Listing, Transitions]:
     """The search begins again whenever the survey turns out to be wrong."""
     root = Snapshot(harness.roots)
@@ -147,8 +150,8 @@ def _listed(
         before = list(map(saved_generator, global_generators(with_torch=False)))
         try:
             with standing_in(Inventory(harness.roots).leaves.values(), harness.namespaces), _seldom_collecting():
-                transitions = Transitions(harness, survey, levels)
-                listing = Search(harness, survey, transitions, seconds, say).listing(horizon)
+                transitions = Transitions(harness, survey, levels, budget)
+                listing = Search(harness, survey, transitions, budget, say).listing(horizon)
                 transitions.try_the_real_values(
                     listing.depth if listing.is_over else horizon or harness.limit or DEFAULT_EPISODE
                 )
@@ -181,14 +184,14 @@ def _can_last(tables: Tables, steps: int) -> bool:
     return bool(len(states))
 
 
-def _enumerated(harness: Harness, root: Snapshot, horizon: int | None, seconds: float, say: Progress) -> Model:
-    survey, levels = surveyed(harness, root), Levels()
-    listing, transitions = _listed(harness, survey, levels, horizon, seconds, say)
+def _enumerated(harness: Harness, survey: Survey, horizon: int | None, budget: Budget, say: Progress) -> Model:
+    levels = Levels()
+    listing, transitions = _listed(harness, survey, levels, horizon, budget, say)
     with suppress(CannotEnumerate):
         while transitions.doubtful:
             say("enumerating again, with more taken for state")
             surer = replace(survey, aside={p: one for p, one in survey.aside.items() if p not in transitions.doubtful})
-            listing, transitions = _listed(harness, surer, levels, horizon, min(seconds, _SECONDS_FOR_DOUBTS), say)
+            listing, transitions = _listed(harness, surer, levels, horizon, budget.at_most(_SECONDS_FOR_DOUBTS), say)
             survey = surer
     _check_keys(harness, is_final=False)
     if listing.refusal:

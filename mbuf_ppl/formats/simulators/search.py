@@ -7,10 +7,10 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from time import process_time
 
 import numpy as np
 
+from ...budget import Budget
 from ...inference.pomdp import distinct
 from ...model import MbufError, limits
 from ...model.matrices import ranges
@@ -60,12 +60,12 @@ class Listing:
 
 
 class Search:
-    """It gives up as soon as it foresees that it will need more than `seconds` of the processor."""
+    """It gives up as soon as it foresees that it will need more than its budget."""
 
     def __init__(
-        self, harness: Harness, survey: Survey, transitions: Transitions, seconds: float, progress: Progress
+        self, harness: Harness, survey: Survey, transitions: Transitions, budget: Budget, progress: Progress
     ) -> None:
-        self._seconds, self._began, self._steps_began = seconds, process_time(), 0.0
+        self._budget, self._steps_began = budget, 0.0
         self._last_look = 0, 0
         transitions.brancher.look = self._look
         self._harness, self._survey, self._transitions, self._progress = harness, survey, transitions, progress
@@ -80,7 +80,7 @@ class Search:
         harness = self._harness
         with blamed("in reset"):
             starts = self._transitions.starts()
-        self._steps_began = process_time()
+        self._steps_began = self._budget.used
         known = harness.limit_within(horizon)
         deepest = known or (limits.HORIZON if self._survey.has_time_limit else _OPEN_ENDED_STEPS)
         frontier, depth, refusal, is_closed = distinct(np.array([event.state for event in starts])), 0, None, False
@@ -180,7 +180,7 @@ class Search:
             raise StaleConstants
 
     def _look(self) -> None:
-        states, runs, now = len(self._transitions), self._transitions.brancher.runs, process_time()
+        states, runs, now = len(self._transitions), self._transitions.brancher.runs, self._budget.used
         if states > MOST_STATES:
             raise CannotEnumerate(f"has more than {MOST_STATES:,} states")
         waiting = states * self._harness.choices - self._rows_begun + self._rows_to_repeat
@@ -188,8 +188,9 @@ class Search:
         # While each row still finds several new states, those that wait are only the beginning.
         finds = (states - self._last_look[0]) / max(self._rows_run - self._last_look[1], 1)
         foreseen, self._last_look = foreseen * min(max(finds, 1), _MOST_GROWTH), (states, self._rows_run)
-        if now + foreseen > self._began + self._seconds:
-            raise CannotEnumerate(f"has {states:,} states or more, which would take over {self._seconds:g} s to list")
+        if foreseen >= self._budget.left:
+            seconds = self._budget.end - self._budget.start
+            raise CannotEnumerate(f"has {states:,} states or more, which would take over {seconds:g} s to list")
         if runs > self._next_look:
             self._next_look = min(runs * _LOOK_GROWTH, runs + _LONGEST_WAIT)
             self._check_constants()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...budget import Budget
 from ...tracing.contents import Saved, put_back, saved_generator
 from ...tracing.enumeration import CannotEnumerate
 from .branching import Brancher, present_run
@@ -63,7 +64,7 @@ class _State(NamedTuple):
 class Transitions:
     """Call it only while the generators' stand-ins are in place."""
 
-    def __init__(self, harness: Harness, survey: Survey, levels: Levels) -> None:
+    def __init__(self, harness: Harness, survey: Survey, levels: Levels, budget: Budget) -> None:
         self._harness, self._survey, self._levels, self._plan = harness, survey, levels, survey.plan
         self._clocks = {path: one for path, one in survey.aside.items() if isinstance(one, Clock)}
         self._ledgers = {path: one for path, one in survey.aside.items() if isinstance(one, Ledger)}
@@ -73,7 +74,7 @@ class Transitions:
         self._states: list[_State] = []
         self._numbers: dict[Hashable, int] = {}
         self.observations: dict[Hashable, int] = {}
-        self.brancher = Brancher()
+        self.brancher = Brancher(budget)
         self.tried: Counter[Path] = Counter()
         self._has_tried_all, self._is_watching, self._repeats = False, False, 0
         # While this is kept, it gets each state that a run ends in, with the values of the carried ledgers.
