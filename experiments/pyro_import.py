@@ -1,18 +1,24 @@
 """The time that `from_pyro` takes, beside the time that Pyro takes to run the same function once.
 
-Each world is written twice: with Python's loops and branches, which give too many paths to walk, and with tensors.
+Two worlds are each written twice: with Python's loops and branches, which give too many paths to walk, and with
+tensors. A third has a lock that one combination opens. Each is also imported without symbolic tensors, to show what
+those buy.
 """
 
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
+from unittest import mock
 
 import pyro
 import pyro.distributions as dist
 import torch
 
 import mbuf_ppl
+from mbuf_ppl.formats.bridges.pyro import runs
+from mbuf_ppl.tracing.enumeration import CannotEnumerate
 
 PLAIN_RUNS = 20
 World = tuple[Callable[..., Any], dict[str, Any]]
@@ -68,6 +74,16 @@ def network_of_vectors(count: int) -> World:
     return step, network(count)[1]
 
 
+def lock(count: int) -> World:
+    combination = torch.arange(count) % 3 == 0
+
+    def step(prev: Any, action: Any) -> None:
+        pyro.sample("x", dist.Bernoulli(torch.where(prev.x == 1, 0.9, 0.2)))
+        pyro.sample("open", dist.Bernoulli(torch.where((prev.x == combination).all(), 0.7, 0.1)))
+
+    return step, {"states": {"x": [bool] * count}, "observations": ["open"]}
+
+
 class Zeros:
     def __init__(self, count: int) -> None:
         self._count = count
@@ -78,20 +94,32 @@ class Zeros:
     __getitem__ = __getattr__
 
 
+def imported(world: World, is_symbolic: bool) -> tuple[mbuf_ppl.Model, float, bool]:
+    """The model, the processor time that it took, and whether it is proven."""
+    ablation = nullcontext() if is_symbolic else mock.patch.object(runs, "Operations", side_effect=CannotEnumerate)
+    began = time.process_time()
+    with ablation, warnings.catch_warnings(record=True, action="always") as notes:
+        model = mbuf_ppl.from_pyro(world[0], **world[1])
+    return model, time.process_time() - began, not notes
+
+
 def main() -> None:
     mbuf_ppl.from_pyro(lambda: {"o": 0}, observations=["o"])
-    print("world, size, seconds, in plain runs, exact, bits")
-    for make, count in ((tomatoes, 13), (tomatoes_in_a_plate, 13), (network, 100), (network_of_vectors, 100)):
-        step, declared = make(count)
-        began = time.perf_counter()
+    print("world, size, seconds, in plain runs, exact, bits; without symbolic tensors: seconds, exact, the same model")
+    sizes = {tomatoes: 13, tomatoes_in_a_plate: 13, network: 100, network_of_vectors: 100, lock: 17}
+    for make, count in sizes.items():
+        world = make(count)
+        began = time.process_time()
         for _ in range(PLAIN_RUNS):
-            step(Zeros(count), Zeros(count))
-        one_run = (time.perf_counter() - began) / PLAIN_RUNS
-        began = time.perf_counter()
-        with warnings.catch_warnings(record=True, action="always") as notes:
-            model = mbuf_ppl.from_pyro(step, **declared)
-        seconds = time.perf_counter() - began
-        print(f"{make.__name__}, {count}, {seconds:.2f}, {seconds / one_run:.0f}, {not notes}, {model.length_bits}")
+            world[0](Zeros(count), Zeros(count))
+        one_run = (time.process_time() - began) / PLAIN_RUNS
+        model, seconds, is_exact = imported(world, is_symbolic=True)
+        print(
+            f"{make.__name__}, {count}, {seconds:.2f}, {seconds / one_run:.0f}, {is_exact}, {model.length_bits}",
+            end="; ",
+        )
+        other, seconds, is_exact = imported(world, is_symbolic=False)
+        print(f"{seconds:.2f}, {is_exact}, {other == model}", flush=True)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ from ....tracing.diagrams import Diagram, Unknown, apply, equals, leaves, narrow
 from ....tracing.paths import Path
 from .conditionals import Conditional, clusters, conditionals
 from .declarations import Cast
-from .parents import Rewriter, in_causal_order, noise_behind
-from .traces import Fault, Noise, Trace, support
+from .parents import Rewriter, in_causal_order
+from .traces import Fault, Trace, noise_of, support
 
 # Variables that share noise read each other once it is summed out. Past this joint table it stays, as a state.
 _LARGEST_JOINT_TABLE = 2**14
@@ -26,7 +26,6 @@ def assembled(cast: Cast, moves: Trace, start: Trace | None, notes: list[str]) -
     init = {}
     if start is not None:
         start = _without_faults(start, list(start.values))
-        notes += _idle_sites(start)
         init = _rules(cast, start, writer, initial=True)
         init = {name: rule for name, rule in init.items() if rule != uniform_rule(cast.variables[name])}
     return Model(cast.actions, cast.states, cast.observations, rules, init)
@@ -48,23 +47,6 @@ def _without_faults(trace: Trace, names: list[str]) -> Trace:
     return Trace(trace.chances, values)
 
 
-def _idle_sites(start: Trace) -> list[str]:
-    used = {
-        _noise(unknown).site for diagram in start.values.values() for unknown in noise_behind(diagram, start.chances)
-    }
-    idle = dict.fromkeys(_noise(unknown).site for unknown in start.chances)
-    return [
-        f"the site {site!r} of init is not a state, and no state depends on it"
-        for site in idle
-        if site not in used and site not in start.values
-    ]
-
-
-def _noise(unknown: Unknown) -> Noise:
-    assert isinstance(unknown.key, Noise)
-    return unknown.key
-
-
 def _rewritten(cast: Cast, trace: Trace) -> tuple[Trace, dict[str, Unknown]]:
     """States come before observations, so that no state reads a sensor."""
     groups = [[v.name for v in group if v.name in trace.values] for group in (cast.states, cast.observations)]
@@ -84,8 +66,8 @@ def _unwieldy_noise(cast: Cast, trace: Trace) -> list[Unknown]:
 def _with_noise_as_states(cast: Cast, trace: Trace, shared: list[Unknown], notes: list[str]) -> Cast:
     added = []
     for unknown in sorted(shared, key=lambda u: u.serial):
-        noise = _noise(unknown)
-        is_one_of_many = any(_noise(u).site == noise.site and _noise(u).element > 0 for u in trace.chances)
+        noise = noise_of(unknown)
+        is_one_of_many = any(noise_of(u).site == noise.site and noise_of(u).element > 0 for u in trace.chances)
         name = f"{noise.site}_{noise.element}" if is_one_of_many else noise.site
         while name in cast.remembered or name in trace.values:
             name += "_"

@@ -14,9 +14,10 @@ from .assembly import assembled
 from .declarations import Cast, Declaration, declared
 from .dtypes import in_type
 from .named import remarking
+from .parents import noise_behind
 from .remembering import refuse_if_handed_over
 from .runs import Subject
-from .traces import Noise, Run, Trace
+from .traces import Run, Trace, noise_of
 from .ways import first_run, traced
 
 
@@ -73,23 +74,31 @@ def _imported(step: Callable[..., Any], init: Callable[[], Any] | None, cast: Ca
     notes: list[str] = []
     start = None if init is None else Subject(init, cast, 0, is_init=True)
     if start:
-        notes += _unused_by(start, first_run(start))
+        first = first_run(start)
         refuse_if_handed_over(start, step)
     moves = Subject(step, start.cast if start else cast, _arguments(step), is_init=False)
     try:
         trace = _noted(moves, notes)
     finally:
         moves.memory.put_back()
+    initial = None
     if start:
         start.recast(moves.cast)
-    return assembled(moves.cast, trace, _noted(start, notes) if start else None, notes), notes
+        initial = _noted(start, notes)
+        notes += _set_in_vain(initial, first, moves.cast)
+    return assembled(moves.cast, trace, initial, notes), notes
 
 
-def _unused_by(start: Subject, run: Run) -> list[str]:
-    """Notes on what init gives a value, although it is no state. Draws are left until it is known what reads them."""
-    drawn = {unknown.key.site for unknown in run.chances if isinstance(unknown.key, Noise)}
-    given = [*sorted(run.sites - drawn), *(run.returned if isinstance(run.returned, Mapping) else ())]
-    return [f"init sets {name!r}, which is not a state" for name in given if name not in start.cast.hidden]
+def _set_in_vain(initial: Trace, first: Run, cast: Cast) -> list[str]:
+    """Notes on the sites and keys of init that are no states. A draw is in vain only if no state depends on it."""
+    drawn = dict.fromkeys(noise_of(unknown).site for unknown in initial.chances)
+    used = {noise_of(u).site for diagram in initial.values.values() for u in noise_behind(diagram, initial.chances)}
+    given = [*sorted(first.sites - drawn.keys()), *(first.returned if isinstance(first.returned, Mapping) else ())]
+    idle = [site for site in drawn if site not in used and site not in initial.values]
+    return [
+        *(f"init sets {name!r}, which is not a state" for name in given if name not in cast.hidden),
+        *(f"the site {site!r} of init is not a state, and no state depends on it" for site in idle),
+    ]
 
 
 def _arguments(step: Callable[..., Any]) -> int:

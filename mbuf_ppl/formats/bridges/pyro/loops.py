@@ -8,7 +8,7 @@ from ....tracing.diagrams import Diagram, Unknown
 from ....tracing.paths import Setting
 from .runs import PossiblePath, Subject, place_in_code
 from .sites import EndlessError
-from .traces import Noise
+from .traces import noise_of
 
 # A loop that goes round again for one outcome in six shows in this many runs 99 times in 100.
 _RUNS = 24
@@ -22,9 +22,8 @@ class _Repeating(PossiblePath):
         self._first: dict[Hashable, int] = {}
 
     def allow(self, unknown: Unknown, condition: Diagram) -> None:
-        assert isinstance(unknown.key, Noise)
         # A recursion goes round at the same line, by way of more calls.
-        line = frozenset(place_in_code()[:2]), unknown.key.element, unknown.size
+        line = frozenset(place_in_code()[:2]), noise_of(unknown).element, unknown.size
         self.setting[unknown] = self._first.setdefault(line, self.setting[unknown])
         super().allow(unknown, condition)
 

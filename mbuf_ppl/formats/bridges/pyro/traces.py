@@ -19,6 +19,11 @@ class Noise(NamedTuple):
     outcomes: tuple
 
 
+def noise_of(draw: Unknown) -> Noise:
+    assert isinstance(draw.key, Noise)
+    return draw.key
+
+
 class Fault(NamedTuple):
     """What stands for a variable's value where the function gives it none, or one that is not its own."""
 
@@ -82,7 +87,4 @@ def are_alike(one: Any, other: Any) -> bool:
 
 
 def described(key: Unknown | str) -> str:
-    if isinstance(key, str):
-        return key
-    assert isinstance(key.key, Noise)
-    return f"the site {key.key.site!r}"
+    return key if isinstance(key, str) else f"the site {noise_of(key).site!r}"

@@ -1,4 +1,11 @@
-"""A function's trace by the first way that works: a walk in plain runs, a walk with traced tensors, or probing."""
+"""A function's trace, by the first of three methods that works.
+
+1. Enumeration in concrete runs: a path for each value of each input that is read, and for each outcome of each draw.
+2. Symbolic execution: tensors hold decision diagrams, and paths part only where Python asks for a number.
+3. Probing: decision trees are learned from concrete runs. That is checked, and not proven.
+
+The first two are one walk, `every_path`. `tracing/tensors/__init__.py` says what the second buys.
+"""
 
 import itertools
 import sys
@@ -24,9 +31,17 @@ from .traces import Run, Trace
 from .witnesses import Demand, packed
 
 Result = TypeVar("Result")
-# Each walk may visit so many sites, of which a second holds some 10,000 in plain runs and 2,000 in traced ones.
-# Plain runs rest on nothing but Python and torch, so they come first wherever they are quick.
-_WALKS = ((2**12, True), (2**13, False), (2**16, True))
+
+
+class _Walk(NamedTuple):
+    """It may visit so many `sites`, of which a second holds some 10,000 in concrete runs and 2,000 in symbolic ones."""
+
+    sites: int
+    is_concrete: bool
+
+
+# Concrete runs rest on nothing but Python and torch, so they come first wherever they are quick.
+_WALKS = (_Walk(2**12, is_concrete=True), _Walk(2**13, is_concrete=False), _Walk(2**16, is_concrete=True))
 # The first run tells how many paths that is. Others may be this many times as long.
 _LONGER_PATHS = 2
 # Even a walk is compared with plain runs, which would show memory that cannot be reached. They may visit this many
@@ -78,8 +93,11 @@ def traced(subject: Subject) -> Found:
 def _with_memory(subject: Subject, sites: int) -> Found:
     if subject.disturbed_at is not None:
         refuse_if_counting(subject, [subject.disturbed_at])
+    refuse_if_endless(subject)
+    # Last values tend to give the widest draws.
+    subject.run(PossiblePath(Setting({}, np.random.default_rng(0), lean=1)))
     try:
-        found = _by_first_way(subject, sites)
+        found = _by_first_method(subject, sites)
     except InconsistentError:
         if subject.disturbed_at is None:
             raise
@@ -92,33 +110,36 @@ def _with_memory(subject: Subject, sites: int) -> Found:
     return Found(found.trace, doubt, found.checks)
 
 
-def _by_first_way(subject: Subject, sites: int) -> Found:
-    refuse_if_endless(subject)
-    # Last values tend to give the widest draws.
-    subject.run(PossiblePath(Setting({}, np.random.default_rng(0), lean=1)))
-    is_compiled = any(
-        isinstance(entry.thing, torch.ScriptFunction | torch.jit.ScriptModule) for entry in subject.memory.reach
-    )
+def _by_first_method(subject: Subject, sites: int) -> Found:
+    """The first walk that leaves no doubt, or else the first that works, or else probing."""
     doubtful = None
-    for work, definite in _WALKS:
-        most = Allowance(work // sites, _LONGER_PATHS * work)
-        found = _by_walking(subject, most, definite, sites) if definite or not is_compiled else None
+    for walk in _WALKS:
+        found = _by_walking(subject, sites, *walk)
         if found and not found.doubt:
             return found
         doubtful = doubtful or found
-    if doubtful:
-        return doubtful
+    return doubtful or _by_probing(subject, sites)
+
+
+def _by_probing(subject: Subject, sites: int) -> Found:
     trace, checks = _at_full_width(subject, lambda: Prober(subject, sites).trace())
-    return Found(
-        refined(subject, trace), "its paths are too many for plain runs, and traced tensors did not cover them", checks
-    )
+    doubt = "its paths are too many for plain runs, and traced tensors did not cover them"
+    return Found(refined(subject, trace), doubt, checks)
 
 
-def _by_walking(subject: Subject, most: Allowance, definite: bool, sites: int) -> Found | None:
+def _is_compiled(subject: Subject) -> bool:
+    """TorchScript calls torch where no mode can see it."""
+    return any(isinstance(entry.thing, torch.ScriptFunction | torch.jit.ScriptModule) for entry in subject.memory.reach)
+
+
+def _by_walking(subject: Subject, sites: int, work: int, definite: bool) -> Found | None:
+    if not definite and _is_compiled(subject):
+        return None
+    most = Allowance(work // sites, _LONGER_PATHS * work)
     try:
         runs = _at_full_width(subject, lambda: subject.walked(most, definite))
     except (CannotEnumerate, Exception):
-        # If the function itself is at fault, the plain runs of the last way will raise the error again.
+        # If the function itself is at fault, probing's plain runs will raise the error again.
         return None
     trace = walked_again(subject, runs, most, definite)
     doubt = next((run.doubt for run in runs if run.doubt), None)
