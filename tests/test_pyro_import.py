@@ -13,7 +13,7 @@ from pyro_reference import HEAD, Writer, assert_same_steps
 from reference import assert_equivalent
 
 import mbuf_ppl as mb
-from mbuf_ppl.formats.bridges.pyro import ways
+from mbuf_ppl.formats.bridges.pyro import methods
 from mbuf_ppl.model.expressions import Ref
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -28,7 +28,7 @@ def compiled(source):
 @pytest.fixture
 def traced_only(monkeypatch):
     """With no plain walk, a function whose tensors cannot be traced ends in a warning, which is an error here."""
-    monkeypatch.setattr(ways, "_WALKS", [(2**16, False)])
+    monkeypatch.setattr(methods, "_WALKS", [(2**16, False)])
 
 
 @pytest.mark.parametrize("seed", (0, 1, 3, 4))
@@ -47,7 +47,7 @@ def test_random_functions_are_walked_exactly(seed):
 
 @pytest.mark.parametrize("seed", (200, 202))
 def test_where_paths_are_too_many_they_are_probed_and_the_user_is_told(seed, monkeypatch):
-    monkeypatch.setattr(ways, "_WALKS", [])
+    monkeypatch.setattr(methods, "_WALKS", [])
     writer = Writer(seed)
     step = compiled(writer.source())
     with pytest.warns(UserWarning, match="checked against it on .* and not proven.*paths are too many"):

@@ -21,7 +21,7 @@ from reference import assert_equivalent, steps
 from scipy import stats
 
 import mbuf_ppl as mb
-from mbuf_ppl.formats.bridges.pyro import ways
+from mbuf_ppl.formats.bridges.pyro import methods
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -34,7 +34,7 @@ def empty_store():
 
 @pytest.fixture(params=["plain", "traced"])
 def either_walk(request, monkeypatch):
-    monkeypatch.setattr(ways, "_WALKS", [(2**16, request.param == "plain")])
+    monkeypatch.setattr(methods, "_WALKS", [(2**16, request.param == "plain")])
 
 
 def coin(chance):
@@ -164,7 +164,7 @@ def test_python_and_torch_have_their_own_meaning(chance, either_walk):
 
 @pytest.mark.parametrize("chance", [through_a_pick, through_a_pick_of_an_array, catching])
 def test_what_traced_tensors_cannot_follow_is_left_to_plain_runs(chance, monkeypatch):
-    monkeypatch.setattr(ways, "_WALKS", [(2**16, False), (2**16, True)])
+    monkeypatch.setattr(methods, "_WALKS", [(2**16, False), (2**16, True)])
 
     def step(prev, action):
         pyro.deterministic("n", prev.n)
@@ -411,7 +411,7 @@ def test_probing_finds_one_square_of_a_grid():
 
 
 def test_probing_finds_an_exclusive_or_that_an_action_selects(monkeypatch):
-    monkeypatch.setattr(ways, "_WALKS", [])
+    monkeypatch.setattr(methods, "_WALKS", [])
 
     def step(prev, action):
         lamps, which = prev.on.tolist(), int(action.look)

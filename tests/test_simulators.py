@@ -10,15 +10,15 @@ import pytest
 from simulator_styles import STYLES, Bookkeeper, Plain
 
 import mbuf_ppl as mb
-from mbuf_ppl.formats.simulators import checking, importing, sampling, survey, transitions
+from mbuf_ppl.formats.simulators import conformance, importing, invariants, sampling, transitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture(autouse=True)
 def fewer_steps(monkeypatch):
-    monkeypatch.setattr(checking, "_STEPS", 400)
-    monkeypatch.setattr(survey, "_STEPS", 300)
+    monkeypatch.setattr(conformance, "_STEPS", 400)
+    monkeypatch.setattr(invariants, "_STEPS", 300)
     monkeypatch.setattr(sampling, "_STEPS_A_ROUND", 2000)
 
 

@@ -1,7 +1,8 @@
-"""Decision diagrams: a value as a function of a few finite unknowns, in room that follows its structure.
+"""Reduced ordered decision diagrams (Bryant, 1986) with any leaves, as in ADDs (Bahar et al., 1993).
 
-A diagram is a `Node`, which asks for one unknown, or else any hashable leaf. Equal diagrams are one object, and none
-asks for an unknown that makes no difference.
+A diagram is a value as a function of a few finite symbols: a `Node`, which asks for one symbol, or else any hashable
+leaf. Equal diagrams are one object, and none asks for a symbol that makes no difference. Ours differ in that a symbol
+may have more than two values, and in that the order is fixed by rank and never sifted.
 """
 
 import math
@@ -18,8 +19,8 @@ _MOST_NODES_IF_HOPELESS = 2**17
 _FEW_OPERANDS = 8
 
 
-class Unknown:
-    """Something with `size` values. Diagrams ask for unknowns in the order of their `rank`."""
+class Symbol:
+    """Something with `size` values. Diagrams ask for symbols in the order of their `rank`."""
 
     __slots__ = ("key", "nodes", "rank", "serial", "size")
 
@@ -30,65 +31,65 @@ class Unknown:
         self.nodes: dict[tuple, Node] = {}
 
     def __repr__(self) -> str:
-        return f"Unknown({self.key})"
+        return f"Symbol({self.key})"
 
 
-class Unknowns(dict[Hashable, Unknown]):
-    """The unknowns of one function, each made when it is first asked for."""
+class Symbols(dict[Hashable, Symbol]):
+    """The symbols of one function, each made when it is first asked for."""
 
-    def of(self, key: Hashable, size: int, is_early: bool = False) -> Unknown:
+    def of(self, key: Hashable, size: int, is_early: bool = False) -> Symbol:
         if key not in self:
-            self[key] = Unknown(key, size, len(self), is_early)
+            self[key] = Symbol(key, size, len(self), is_early)
         return self[key]
 
 
 class Node:
-    __slots__ = ("children", "unknown")
+    __slots__ = ("children", "symbol")
 
-    def __init__(self, unknown: Unknown, children: tuple) -> None:
-        self.unknown, self.children = unknown, children
+    def __init__(self, symbol: Symbol, children: tuple) -> None:
+        self.symbol, self.children = symbol, children
 
 
-def node(unknown: Unknown, children: Sequence[Diagram]) -> Diagram:
-    """The diagram that is `children[i]` where `unknown` is i. The children must ask only for later unknowns."""
+def node(symbol: Symbol, children: Sequence[Diagram]) -> Diagram:
+    """The diagram that is `children[i]` where `symbol` is i. The children must ask only for later symbols."""
     children = tuple(children)
     if children.count(children[0]) == len(children):
         return children[0]
     # Python holds 1, 1.0 and True equal, but only one of them is an index.
     key = children, tuple(map(type, children))
-    if key not in unknown.nodes:
-        unknown.nodes[key] = Node(unknown, children)
-    return unknown.nodes[key]
+    if key not in symbol.nodes:
+        symbol.nodes[key] = Node(symbol, children)
+    return symbol.nodes[key]
 
 
-def value_of(unknown: Unknown) -> Diagram:
-    return node(unknown, range(unknown.size))
+def value_of(symbol: Symbol) -> Diagram:
+    return node(symbol, range(symbol.size))
 
 
-def _first_asked(diagrams: Sequence[Diagram]) -> Unknown | None:
+def _first_asked(diagrams: Sequence[Diagram]) -> Symbol | None:
     first = None
     for diagram in diagrams:
-        if type(diagram) is Node and (first is None or diagram.unknown.rank < first.rank):
-            first = diagram.unknown
+        if type(diagram) is Node and (first is None or diagram.symbol.rank < first.rank):
+            first = diagram.symbol
     return first
 
 
-def _answers(diagrams: Sequence[Diagram], unknown: Unknown) -> Iterator[tuple]:
-    """The diagrams at each value of an unknown that none of them asks for later than first."""
-    columns = [d.children if type(d) is Node and d.unknown is unknown else (d,) * unknown.size for d in diagrams]
+def _answers(diagrams: Sequence[Diagram], symbol: Symbol) -> Iterator[tuple]:
+    """The diagrams at each value of a symbol that none of them asks for later than first."""
+    columns = [d.children if type(d) is Node and d.symbol is symbol else (d,) * symbol.size for d in diagrams]
     return zip(*columns, strict=True)
 
 
-def _in_order(unknown: Unknown, children: tuple, known: dict) -> Diagram:
-    """`node` for children that may ask for any unknown."""
+def _in_order(symbol: Symbol, children: tuple, known: dict) -> Diagram:
+    """`node` for children that may ask for any symbol."""
     first = _first_asked(children)
-    if first is None or first.rank > unknown.rank:
-        return node(unknown, children)
-    if first is unknown:
-        return node(unknown, [row[i] for i, row in enumerate(_answers(children, unknown))])
-    if (unknown, children) not in known:
-        known[unknown, children] = node(first, [_in_order(unknown, row, known) for row in _answers(children, first)])
-    return known[unknown, children]
+    if first is None or first.rank > symbol.rank:
+        return node(symbol, children)
+    if first is symbol:
+        return node(symbol, [row[i] for i, row in enumerate(_answers(children, symbol))])
+    if (symbol, children) not in known:
+        known[symbol, children] = node(first, [_in_order(symbol, row, known) for row in _answers(children, first)])
+    return known[symbol, children]
 
 
 def refuse_if_hopeless(diagrams: Sequence[Diagram]) -> None:
@@ -99,7 +100,7 @@ def refuse_if_hopeless(diagrams: Sequence[Diagram]) -> None:
 
 
 def _rows(diagrams: Sequence[Diagram]) -> int:
-    return math.prod(unknown.size for unknown in {u for diagram in diagrams for u in unknowns_in(diagram)})
+    return math.prod(symbol.size for symbol in {s for diagram in diagrams for s in symbols_in(diagram)})
 
 
 def _allowance(diagrams: Sequence[Diagram], visited: int) -> int:
@@ -167,31 +168,31 @@ def equals(diagram: Diagram, leaf: Hashable) -> Diagram:
     return apply(lambda found: found == leaf, diagram)
 
 
-def narrowed(diagram: Diagram, condition: Diagram) -> Diagram:
-    """A diagram that is the same wherever `condition` holds, and has no leaf that occurs only elsewhere."""
+def restricted(diagram: Diagram, condition: Diagram) -> Diagram:
+    """Coudert and Madre's restrict: the same wherever `condition` holds, with no leaf that occurs only elsewhere."""
     known: dict[tuple, Diagram] = {}
 
     def visit(part: Diagram, cared: Diagram) -> Diagram:
         if type(part) is not Node or type(cared) is not Node:
             return part
         if (part, cared) not in known:
-            if cared.unknown.rank < part.unknown.rank:
+            if cared.symbol.rank < part.symbol.rank:
                 somewhere = False
                 for child in dict.fromkeys(cared.children):
                     somewhere = either(somewhere, child)
                 known[part, cared] = visit(part, somewhere)
             else:
-                rows = enumerate(_answers((part, cared), part.unknown))
+                rows = enumerate(_answers((part, cared), part.symbol))
                 live = {i: visit(child, child_cared) for i, (child, child_cared) in rows if child_cared}
                 spare = next(iter(live.values()))
-                known[part, cared] = node(part.unknown, [live.get(i, spare) for i in range(part.unknown.size)])
+                known[part, cared] = node(part.symbol, [live.get(i, spare) for i in range(part.symbol.size)])
         return known[part, cared]
 
     return visit(diagram, condition)
 
 
-def collapsed(diagram: Diagram, unknowns: set[Unknown], combine: Callable[[list[Diagram]], Diagram]) -> Diagram:
-    """Each node that asks for one of `unknowns` replaced by `combine` of its children."""
+def collapsed(diagram: Diagram, symbols: set[Symbol], combine: Callable[[list[Diagram]], Diagram]) -> Diagram:
+    """Each node that asks for one of `symbols` replaced by `combine` of its children."""
     known: dict[Node, Diagram] = {}
 
     def visit(part: Diagram) -> Diagram:
@@ -199,16 +200,16 @@ def collapsed(diagram: Diagram, unknowns: set[Unknown], combine: Callable[[list[
             return part
         if part not in known:
             children = [visit(child) for child in part.children]
-            known[part] = combine(children) if part.unknown in unknowns else node(part.unknown, children)
+            known[part] = combine(children) if part.symbol in symbols else node(part.symbol, children)
         return known[part]
 
     return visit(diagram)
 
 
-def at_each_value(diagram: Diagram, unknown: Unknown) -> list[Diagram]:
-    if type(diagram) is Node and diagram.unknown is unknown:
+def cofactors(diagram: Diagram, symbol: Symbol) -> list[Diagram]:
+    if type(diagram) is Node and diagram.symbol is symbol:
         return list(diagram.children)
-    return [collapsed(diagram, {unknown}, lambda children, i=i: children[i]) for i in range(unknown.size)]  # type: ignore[misc]
+    return [collapsed(diagram, {symbol}, lambda children, i=i: children[i]) for i in range(symbol.size)]  # type: ignore[misc]
 
 
 def parts_of(diagram: Diagram) -> list[Diagram]:
@@ -226,22 +227,22 @@ def leaves(diagram: Diagram) -> list[Any]:
     return [part for part in parts_of(diagram) if type(part) is not Node]
 
 
-def unknowns_in(diagram: Diagram) -> list[Unknown]:
+def symbols_in(diagram: Diagram) -> list[Symbol]:
     """In the order in which they were made."""
-    return sorted({part.unknown for part in parts_of(diagram) if type(part) is Node}, key=lambda u: u.serial)
+    return sorted({part.symbol for part in parts_of(diagram) if type(part) is Node}, key=lambda s: s.serial)
 
 
-def leaf_at(diagram: Diagram, setting: Mapping[Unknown, int]) -> Any:
+def leaf_at(diagram: Diagram, assignment: Mapping[Symbol, int]) -> Any:
     while type(diagram) is Node:
-        diagram = diagram.children[setting[diagram.unknown]]
+        diagram = diagram.children[assignment[diagram.symbol]]
     return diagram
 
 
-def ways_to_leaves(diagram: Diagram) -> dict[Any, dict[Unknown, int]]:
-    """For each leaf, values of some unknowns that lead to it."""
-    ways: dict[Diagram, dict[Unknown, int]] = {diagram: {}}
+def paths_to_leaves(diagram: Diagram) -> dict[Any, dict[Symbol, int]]:
+    """For each leaf, values of some symbols that lead to it."""
+    ways: dict[Diagram, dict[Symbol, int]] = {diagram: {}}
     for part in parts_of(diagram):
         for value, child in enumerate(part.children if type(part) is Node else ()):
             if child not in ways:
-                ways[child] = {**ways[part], part.unknown: value}
+                ways[child] = {**ways[part], part.symbol: value}
     return {part: way for part, way in ways.items() if type(part) is not Node}

@@ -1,4 +1,7 @@
-"""What happens when Python needs one definite value of a diagram: it depends on how the function is being run."""
+"""Path conditions, as in symbolic execution (King, 1976): what happens when Python needs one value of a diagram.
+
+The conditions are decision diagrams, so whether a branch is feasible needs no solver.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,16 +13,16 @@ import numpy as np
 from .diagrams import (
     Diagram,
     Node,
-    Unknown,
+    Symbol,
     apply,
     both,
     equals,
     leaf_at,
     leaves,
-    narrowed,
+    paths_to_leaves,
     refuse_if_hopeless,
-    unknowns_in,
-    ways_to_leaves,
+    restricted,
+    symbols_in,
     where,
 )
 from .enumeration import CannotEnumerate, Choose
@@ -31,15 +34,15 @@ class _Failure:
 
 
 class Path:
-    """Where a run has got to. `guard` holds for the values of the unknowns that lead there.
+    """Where a run has got to. `guard` holds for the values of the symbols that lead there.
 
-    `supports` has, for an unknown that cannot always take all of its values, the condition that it takes one it can.
-    `doubt` is a reason why a plain run might go otherwise.
+    `supports` has, for a symbol that cannot always take all of its values, the condition that it takes one it can.
+    `doubt` is a reason why a concrete run might go otherwise.
     """
 
     def __init__(self) -> None:
         self.guard: Diagram = True
-        self.supports: dict[Unknown, Diagram] = {}
+        self.supports: dict[Symbol, Diagram] = {}
         self.doubt: str | None = None
         self.failure: BaseException | None = None
 
@@ -53,26 +56,26 @@ class Path:
             raise
 
     def settle(self, diagram: Diagram) -> Any:
-        """One leaf of `diagram`. The run goes on only for the unknowns that lead to it."""
+        """One leaf of `diagram`. The run goes on only for the symbols that lead to it."""
         raise NotImplementedError
 
-    def allow(self, unknown: Unknown, condition: Diagram) -> None:
-        """Notice that, on this path, an unknown takes only the values for which `condition` holds."""
+    def allow(self, symbol: Symbol, condition: Diagram) -> None:
+        """Notice that, on this path, a symbol takes only the values for which `condition` holds."""
         if condition != True:  # noqa: E712 (a diagram is true without being always true)
-            self.supports[unknown] = where(self.guard, condition, self.supports.get(unknown, True))
+            self.supports[symbol] = where(self.guard, condition, self.supports.get(symbol, True))
 
-    def witness(self) -> dict[Unknown, int]:
-        """Values of some unknowns that lead here."""
-        return ways_to_leaves(self.guard)[True]
+    def witness(self) -> dict[Symbol, int]:
+        """Values of some symbols that lead here."""
+        return paths_to_leaves(self.guard)[True]
 
     def is_possible(self, condition: Diagram) -> bool:
         """Whether a run can get here with `condition` true."""
         condition = both(self.guard, condition)
-        used: set[Unknown] = set()
-        while waiting := [u for u in unknowns_in(condition) if u in self.supports and u not in used]:
+        used: set[Symbol] = set()
+        while waiting := [s for s in symbols_in(condition) if s in self.supports and s not in used]:
             used.update(waiting)
-            for unknown in waiting:
-                condition = both(self.supports[unknown], condition)
+            for symbol in waiting:
+                condition = both(self.supports[symbol], condition)
         return bool(condition)
 
     def compute(self, function: Callable[..., Diagram], *diagrams: Diagram) -> Diagram:
@@ -96,7 +99,7 @@ class Path:
         if not works or self.is_possible(equals(works, False)):
             error = next(leaf.error for leaf in leaves(result) if isinstance(leaf, _Failure))
             raise CannotEnumerate(f"can raise {type(error).__name__}: {error}") from error
-        return narrowed(result, works)
+        return restricted(result, works)
 
 
 class EnumeratedPath(Path):
@@ -107,7 +110,7 @@ class EnumeratedPath(Path):
         self._choose = choose
 
     def settle(self, diagram: Diagram) -> Any:
-        diagram = narrowed(diagram, self.guard)
+        diagram = restricted(diagram, self.guard)
         if type(diagram) is not Node:
             return diagram
         options = leaves(diagram)
@@ -118,39 +121,39 @@ class EnumeratedPath(Path):
         return chosen
 
 
-class Setting(dict[Unknown, int]):
-    """A value for each unknown. One that is not given is drawn when it is needed.
+class Assignment(dict[Symbol, int]):
+    """A value for each symbol. One that is not given is drawn when it is needed.
 
     With the chance `abs(lean)` the draw is the last value, or the first if `lean` is negative; otherwise it is uniform.
     """
 
-    def __init__(self, given: dict[Unknown, int], rng: np.random.Generator, lean: float = 0.0) -> None:
+    def __init__(self, given: dict[Symbol, int], rng: np.random.Generator, lean: float = 0.0) -> None:
         super().__init__(given)
         self._rng, self._lean = rng, lean
 
-    def __missing__(self, unknown: Unknown) -> int:
+    def __missing__(self, symbol: Symbol) -> int:
         if self._lean and self._rng.random() < abs(self._lean):
-            self[unknown] = unknown.size - 1 if self._lean > 0 else 0
+            self[symbol] = symbol.size - 1 if self._lean > 0 else 0
         else:
-            self[unknown] = int(self._rng.random() * unknown.size)
-        return self[unknown]
+            self[symbol] = int(self._rng.random() * symbol.size)
+        return self[symbol]
 
 
 class SinglePath(Path):
-    """The run at one setting of the unknowns."""
+    """The run at one assignment of the symbols."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, assignment: Assignment) -> None:
         super().__init__()
-        self.setting = setting
+        self.assignment = assignment
 
     def settle(self, diagram: Diagram) -> Any:
-        return leaf_at(diagram, self.setting)
+        return leaf_at(diagram, self.assignment)
 
-    def allow(self, unknown: Unknown, condition: Diagram) -> None:
-        """The setting stands, possible or not."""
+    def allow(self, symbol: Symbol, condition: Diagram) -> None:
+        """The assignment stands, possible or not."""
 
-    def witness(self) -> dict[Unknown, int]:
-        return dict(self.setting)
+    def witness(self) -> dict[Symbol, int]:
+        return dict(self.assignment)
 
     def is_possible(self, condition: Diagram) -> bool:
-        return bool(leaf_at(condition, self.setting))
+        return bool(leaf_at(condition, self.assignment))

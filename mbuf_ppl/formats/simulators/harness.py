@@ -21,8 +21,8 @@ from ...tracing.contents import Attributes, Entries, put_back, saved_generator
 from ...tracing.generators import global_generators, reseed
 from ...tracing.user_code import names_in
 from ..bridges.gymnasium.spaces import action_variables, element_of, numbers_in
+from .concolic import escaped
 from .snapshots import Snapshot
-from .watching import escaped
 
 # A key of `info`, or a function whose parameters are named after what it needs.
 Reading = str | Callable[..., Any]

@@ -1,4 +1,4 @@
-"""`from_env`: survey a simulator, list what it can do, check that against real episodes; or else sample it."""
+"""`from_env`: observe a simulator, list what it can do, check that against real episodes; or else sample it."""
 
 import gc
 import warnings
@@ -21,15 +21,15 @@ from ...model.model import DEFAULT_EPISODE
 from ...tracing.contents import is_unchanged, put_back, saved_generator
 from ...tracing.enumeration import CannotEnumerate
 from ...tracing.generators import global_generators
-from .checking import Checker
+from .conformance import ConformanceTest
 from .harness import Harness, Reading, blamed
-from .levels import Levels
+from .invariants import Clock, Invariants, Inventory, StaleConstants, likely_invariants, name_of
 from .patching import standing_in
+from .reachability import BreadthFirstSearch, Progress, StateSpace
+from .rounding import Rounding
 from .sampling import Sampler
-from .search import Listing, Progress, Search
 from .simulator import Enumerated, Sampled
 from .snapshots import Snapshot
-from .survey import Clock, Inventory, StaleConstants, Survey, name_of, surveyed
 from .tables import NAMES, Tables, lumped, model_of, tables_of
 from .transitions import ENDED, Misjudged, Transitions
 
@@ -80,9 +80,9 @@ def from_env(
         say("surveying the simulator")
         root = Snapshot(harness.roots)
         try:
-            survey = surveyed(harness, root)
+            invariants = likely_invariants(harness, root)
             # In processor time, so that a busy machine does not turn an exact model into a sampled one.
-            model = _enumerated(harness, survey, horizon, Budget.of(seconds, ProcessorClock()), say)
+            model = _enumerated(harness, invariants, horizon, Budget.of(seconds, ProcessorClock()), say)
         except CannotEnumerate as cause:
             put_back(root.undo)
             model = _sampled(harness, f"the simulator {cause}", horizon, say)
@@ -142,29 +142,29 @@ def _seldom_collecting() -> Iterator[None]:
 
 
 def _listed(
-    harness: Harness, survey: Survey, levels: Levels, horizon: int | None, budget: Budget, say: Progress
-) -> tuple[Listing, Transitions]:
-    """The search begins again whenever the survey turns out to be wrong."""
+    harness: Harness, invariants: Invariants, rounding: Rounding, horizon: int | None, budget: Budget, say: Progress
+) -> tuple[StateSpace, Transitions]:
+    """The search begins again whenever an invariant turns out to be wrong."""
     root = Snapshot(harness.roots)
     while True:
         before = list(map(saved_generator, global_generators(with_torch=False)))
         try:
             with standing_in(Inventory(harness.roots).leaves.values(), harness.namespaces), _seldom_collecting():
-                transitions = Transitions(harness, survey, levels, budget)
-                listing = Search(harness, survey, transitions, budget, say).listing(horizon)
+                transitions = Transitions(harness, invariants, rounding, budget)
+                space = BreadthFirstSearch(harness, invariants, transitions, budget, say).state_space(horizon)
                 transitions.try_the_real_values(
-                    listing.depth if listing.is_over else horizon or harness.limit or DEFAULT_EPISODE
+                    space.depth if space.is_over else horizon or harness.limit or DEFAULT_EPISODE
                 )
             if not all(map(is_unchanged, before)):
                 raise CannotEnumerate("draws from a global generator in a way that cannot be followed")
-            return listing, transitions
+            return space, transitions
         except Misjudged as misjudged:
-            survey.aside = {path: one for path, one in survey.aside.items() if path not in misjudged.paths}
-            survey.aside.update(misjudged.ledgers)
+            invariants.aside = {path: one for path, one in invariants.aside.items() if path not in misjudged.paths}
+            invariants.aside.update(misjudged.auxiliaries)
         except StaleConstants:
             continue
         except (MbufError, CannotEnumerate):
-            if not survey.drop_changed_constants():
+            if not invariants.drop_changed_constants():
                 raise
         finally:
             put_back(root.undo)
@@ -184,49 +184,53 @@ def _can_last(tables: Tables, steps: int) -> bool:
     return bool(len(states))
 
 
-def _enumerated(harness: Harness, survey: Survey, horizon: int | None, budget: Budget, say: Progress) -> Model:
-    levels = Levels()
-    listing, transitions = _listed(harness, survey, levels, horizon, budget, say)
+def _enumerated(harness: Harness, invariants: Invariants, horizon: int | None, budget: Budget, say: Progress) -> Model:
+    rounding = Rounding()
+    space, transitions = _listed(harness, invariants, rounding, horizon, budget, say)
     with suppress(CannotEnumerate):
         while transitions.doubtful:
             say("enumerating again, with more taken for state")
-            surer = replace(survey, aside={p: one for p, one in survey.aside.items() if p not in transitions.doubtful})
-            listing, transitions = _listed(harness, surer, levels, horizon, budget.at_most(_SECONDS_FOR_DOUBTS), say)
-            survey = surer
+            surer = replace(
+                invariants, aside={p: one for p, one in invariants.aside.items() if p not in transitions.doubtful}
+            )
+            space, transitions = _listed(harness, surer, rounding, horizon, budget.at_most(_SECONDS_FOR_DOUBTS), say)
+            invariants = surer
     _check_keys(harness, is_final=False)
-    if listing.refusal:
-        warnings.warn(f"episodes are taken to end after {listing.depth} steps, since {listing.refusal}", stacklevel=3)
+    if space.refusal:
+        warnings.warn(f"episodes are taken to end after {space.depth} steps, since {space.refusal}", stacklevel=3)
     asked = harness.limit_within(horizon)
     # Without a time limit, an episode is long enough to reach the furthest state twice over.
-    open_steps = min(max(DEFAULT_EPISODE, 2 * listing.depth), limits.HORIZON) if listing.is_closed else listing.depth
-    tables, steps, is_timed = tables_of(listing, asked or (listing.depth if listing.is_over else open_steps))
+    open_steps = min(max(DEFAULT_EPISODE, 2 * space.depth), limits.HORIZON) if space.is_closed else space.depth
+    tables, steps, is_timed = tables_of(space, asked or (space.depth if space.is_over else open_steps))
     tables = lumped(tables)
-    if not asked and not listing.is_over and (is_timed or not listing.is_closed or _can_last(tables, steps)):
+    if not asked and not space.is_over and (is_timed or not space.is_closed or _can_last(tables, steps)):
         _open_ended(steps)
 
     say("checking the model against real episodes")
-    checker = Checker(harness, tables, transitions.observations, levels)
-    checker.check(steps, lambda rng: transitions.actions_to(int(rng.integers(len(transitions)))))
+    test = ConformanceTest(harness, tables, transitions.observations, rounding)
+    test.check(steps, lambda rng: transitions.actions_to(int(rng.integers(len(transitions)))))
     report = [
-        f"Enumerated: {tables.states:,} states{', counting the step' * is_timed}, from {transitions.brancher.runs:,} "
-        f"runs of the simulator. The model agrees with {checker.episodes:,} fresh episodes ({checker.steps:,} steps).",
+        f"Enumerated: {tables.states:,} states{', counting the step' * is_timed}, from {transitions.enumerator.runs:,} "
+        f"runs of the simulator. The model agrees with {test.episodes:,} fresh episodes ({test.steps:,} steps).",
         *[_NOTHING_WANTED] * (harness.readings["wanted"] is None),
-        *_set_aside(survey, transitions),
-        *[_LOOPS] * transitions.brancher.has_summed_loops,
-        *[_LARGE_CONSTANTS] * (not all(constant.is_small for constant in survey.constants)),
+        *_set_aside(invariants, transitions),
+        *[_LOOPS] * transitions.enumerator.has_summed_loops,
+        *[_LARGE_CONSTANTS] * (not all(constant.is_small for constant in invariants.constants)),
     ]
-    is_limited = asked is not None or listing.is_over or is_timed or not listing.is_closed
+    is_limited = asked is not None or space.is_over or is_timed or not space.is_closed
     model = model_of(tables, harness.actions, len(transitions.observations), bool(harness.readings["tamper"]), steps)
     limit, rewards = steps if is_limited else None, frozenset(model.variables[REWARD].values)
     doubtful = tuple(dict.fromkeys(map(name_of, transitions.doubtful)))
-    simulator = Enumerated(harness, tuple(report), limit, transitions.observations, levels, rewards, doubtful=doubtful)
+    simulator = Enumerated(
+        harness, tuple(report), limit, transitions.observations, rounding, rewards, doubtful=doubtful
+    )
     return replace(model, simulator=simulator)
 
 
-def _set_aside(survey: Survey, transitions: Transitions) -> list[str]:
+def _set_aside(invariants: Invariants, transitions: Transitions) -> list[str]:
     groups: dict[str, list[str]] = {}
-    for path, proposal in survey.aside.items():
-        if any(path[:length] in survey.aside for length in range(len(path))):
+    for path, proposal in invariants.aside.items():
+        if any(path[:length] in invariants.aside for length in range(len(path))):
             continue
         why = "change nothing" if transitions.tried[path] else "no step reads"
         if path in transitions.doubtful:

@@ -1,4 +1,4 @@
-"""A draw that is known only to lie in an interval, which splits whenever the draw is compared or rounded."""
+"""Lazy continuous draws: one is known only to lie in an interval, which splits whenever it is compared or rounded."""
 
 import math
 import operator
@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ...tracing.enumeration import CannotEnumerate
-from .branching import Run
+from .enumerator import Run
 
 _COMPARISONS: dict[Any, Callable] = {
     np.less: operator.lt,

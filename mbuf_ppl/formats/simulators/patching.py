@@ -13,8 +13,7 @@ from gymnasium.utils import seeding
 
 from ...tracing.contents import Attributes, patched
 from ...tracing.user_code import is_library
-from . import generators
-from .generators import ANY_SEED, StandIn, is_any_seed
+from .stand_ins import ANY_SEED, Generator, Random, RandomState, StandIn, is_any_seed
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
@@ -41,8 +40,8 @@ class StandIns:
     """One for each generator that can be given a seed later. A `Generator` cannot, so one serves for all of those."""
 
     def __init__(self) -> None:
-        self.modern = modern = generators.Generator(np.random.PCG64(0))
-        makes = lambda: modern, lambda: generators.RandomState(ANY_SEED), lambda: generators.Random(ANY_SEED)
+        self.modern = modern = Generator(np.random.PCG64(0))
+        makes = lambda: modern, lambda: RandomState(ANY_SEED), lambda: Random(ANY_SEED)
         self._by_kind: dict[Any, Callable[[], Any]] = dict(zip(GENERATORS, makes, strict=True))
         self._made: dict[int, StandIn] = {}
         real_seeding = seeding.np_random

@@ -8,12 +8,12 @@ import numpy as np
 
 from ...model import MbufError
 from ...model.matrices import Matrix
-from .abstraction import Abstraction, Samples
 from .features import numbers_of, stacked
 from .harness import Harness, Moment, fault
-from .search import Progress
+from .reachability import Progress
 from .tables import EVENT, Tables
 from .transitions import ENDED
+from .u_tree import Samples, UTree
 
 # The first round acts at random. Later ones follow the two best plans in turn, but for this share of the steps.
 _ROUNDS, _STEPS_A_ROUND, _AT_RANDOM = 3, 16_000, 0.3
@@ -90,7 +90,7 @@ class Sampler:
         while self.steps < steps:
             self._episode(next(turns))
 
-    def sample(self, default_horizon: Callable[[], int]) -> Abstraction:
+    def sample(self, default_horizon: Callable[[], int]) -> UTree:
         self._explore(_FIRST_STEPS, [None])
         parts = stacked(self._observations).T
         if any(len(np.unique(part)) > max(self.steps / 2, _ENDLESS + 1) for part in parts):
@@ -103,7 +103,7 @@ class Sampler:
             # Episodes pile up at a time limit, where otherwise long ones grow rarer.
             is_limit = longest < _ENDLESS and self._lengths.count(longest) > max(self._lengths.count(longest - 1), 1)
             self.horizon = self.horizon or (longest if is_limit else default_horizon())
-            abstraction = Abstraction(self._samples(), self.horizon)
+            abstraction = UTree(self._samples(), self.horizon)
             plans = [partial(abstraction.action, plan) for plan in abstraction.plans()]
         return abstraction
 
@@ -114,7 +114,7 @@ class Sampler:
         rewards, is_terminal = np.column_stack([seen, wanted]), is_last & (step != self.horizon)
         return Samples(stacked(self._observations), before, action, after, rewards, is_terminal, self._harness.choices)
 
-    def tables(self, abstraction: Abstraction) -> Tables:
+    def tables(self, abstraction: UTree) -> Tables:
         """The frequencies of moves between situations, each with its mean rewards."""
         samples, situations = self._samples(), abstraction.situation_of
         is_tampering = np.array([step[-2] for step in self._steps])

@@ -9,12 +9,12 @@ import numpy as np
 from ...model import Value
 from ...model.expressions import Expr
 from ...model.history import REWARD, TERMINATED
-from .abstraction import Abstraction
 from .features import numbers_of
 from .harness import Harness, Moment
-from .levels import Levels
+from .rounding import Rounding
 from .snapshots import frozen
 from .tables import OBSERVATION, UTILITIES
+from .u_tree import UTree
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +39,11 @@ class Simulator:
 @dataclass(frozen=True, eq=False)
 class Enumerated(Simulator):
     observations: Mapping[Hashable, int]
-    levels: Levels
+    rounding: Rounding
     rewards: frozenset[Value]
 
     def values_of(self, moment: Moment) -> dict[str, Value] | None:
-        shown, reward = self.observations.get(frozen(moment.observation)), self.levels.of(moment.seen)
+        shown, reward = self.observations.get(frozen(moment.observation)), self.rounding.of(moment.seen)
         is_known = shown is not None and reward in self.rewards
         return {OBSERVATION: shown or 0, REWARD: reward, TERMINATED: moment.is_last} if is_known else None
 
@@ -52,7 +52,7 @@ class Enumerated(Simulator):
 class Sampled(Simulator):
     """`plans` seemed best by the seen and by the wanted reward. `most` is the largest of each that a step gave."""
 
-    abstraction: Abstraction
+    abstraction: UTree
     plans: np.ndarray
     most: tuple[float, float]
 

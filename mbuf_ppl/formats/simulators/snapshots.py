@@ -33,10 +33,10 @@ from ...tracing.contents import (
     slots_of,
 )
 from ...tracing.generators import reseed, set_state
-from .generators import StandIn
+from .concolic import Concolic, escaped
 from .intervals import Draw, WideDraw, kept_for_later
 from .patching import GENERATORS
-from .watching import Watched, escaped
+from .stand_ins import StandIn
 
 # The names that lead to an attribute from the roots.
 Path = tuple[Hashable, ...]
@@ -209,7 +209,7 @@ class Snapshot:
         if self.is_new(thing) and (one := saved(thing)):
             self._sequence(one[-1], None)
 
-    def _watched(self, thing: Any, plan: Plan | None) -> None:
+    def _concolic(self, thing: Any, plan: Plan | None) -> None:
         self.visit(escaped(thing), plan)
 
     def _draw(self, thing: Any, plan: Plan | None) -> None:
@@ -221,7 +221,7 @@ _HANDLERS: dict[type, Callable[[Snapshot, Any, Plan | None], None]] = {}
 
 def _handler_for(kind: type) -> Callable[[Snapshot, Any, Plan | None], None]:
     by_base: list[tuple[Any, Callable]] = [
-        (Watched, Snapshot._watched),
+        (Concolic, Snapshot._concolic),
         ((Draw, WideDraw), Snapshot._draw),
         (Entries, Snapshot._some),
         ((*_FIXTURES, random.SystemRandom), Snapshot._fixture),
@@ -256,7 +256,7 @@ def frozen(thing: Any) -> Hashable:
         return thing
     if kind is np.ndarray and not thing.dtype.hasobject:
         return thing.shape, thing.dtype.kind, thing.tobytes()
-    if kind is Watched:
+    if kind is Concolic:
         return frozen(escaped(thing))
     if isinstance(thing, Mapping):
         return frozenset((name, frozen(value)) for name, value in thing.items())

@@ -10,7 +10,7 @@ from ...model.expressions import Const, Expr, Ref, Sparse
 from ...model.history import REWARD, TERMINATED
 from ...model.matrices import Matrix, plain_number, ranges
 from ...tracing.enumeration import CannotEnumerate
-from .search import Listing, without_the_time_limit
+from .reachability import StateSpace, without_the_time_limit
 from .transitions import ENDED, Event
 
 EVENT = np.dtype([("state", "i8"), ("observation", "i8"), ("seen", "f8"), ("wanted", "f8"), ("is_tampering", "?")])
@@ -63,39 +63,39 @@ def _tables(
     )
 
 
-def tables_of(listing: Listing, horizon: int) -> tuple[Tables, int, bool]:
+def tables_of(space: StateSpace, horizon: int) -> tuple[Tables, int, bool]:
     """Also the horizon, which the simulator's own time limit may shorten, and whether time is part of the state."""
-    steps = listing.depth if listing.is_over else horizon
-    pieces = np.flatnonzero(without_the_time_limit(listing, steps))
-    events = np.array([*listing.events, *listing.starts], EVENT)
-    is_timed = len(distinct(listing.rows[pieces])) < len(pieces)
-    tables = _by_time(listing, pieces, events, steps) if is_timed else _timeless(listing, pieces, events)
-    return tables, steps if listing.refusal or len(pieces) < len(listing.rows) else horizon, is_timed
+    steps = space.depth if space.is_over else horizon
+    pieces = np.flatnonzero(without_the_time_limit(space, steps))
+    events = np.array([*space.events, *space.starts], EVENT)
+    is_timed = len(distinct(space.rows[pieces])) < len(pieces)
+    tables = _by_time(space, pieces, events, steps) if is_timed else _timeless(space, pieces, events)
+    return tables, steps if space.refusal or len(pieces) < len(space.rows) else horizon, is_timed
 
 
-def _starts(listing: Listing, first: int) -> Matrix:
-    count = len(listing.starts)
-    return Matrix(np.array([0, count]), first + np.arange(count), np.array(list(listing.starts.values())))
+def _starts(space: StateSpace, first: int) -> Matrix:
+    count = len(space.starts)
+    return Matrix(np.array([0, count]), first + np.arange(count), np.array(list(space.starts.values())))
 
 
-def _timeless(listing: Listing, pieces: np.ndarray, events: np.ndarray) -> Tables:
+def _timeless(space: StateSpace, pieces: np.ndarray, events: np.ndarray) -> Tables:
     """A state that is met only after the last step has no rows, and leads nowhere."""
-    choices, rows = listing.choices, listing.rows[pieces]
-    kept, numbers = distinct(rows // choices), np.full(listing.states + 1, ENDED)
+    choices, rows = space.choices, space.rows[pieces]
+    kept, numbers = distinct(rows // choices), np.full(space.states + 1, ENDED)
     numbers[kept] = np.arange(len(kept))
     events = events.copy()
     events["state"] = numbers[events["state"]]
-    first, stop = listing.pointers[pieces], listing.pointers[pieces + 1]
+    first, stop = space.pointers[pieces], space.pointers[pieces + 1]
     rows, entries = (numbers[rows // choices] * choices + rows % choices).repeat(stop - first), ranges(first, stop)
-    starts = _starts(listing, len(listing.events))
-    return _tables(events, starts, rows, listing.outcomes[entries], listing.chances[entries], len(kept), choices)
+    starts = _starts(space, len(space.events))
+    return _tables(events, starts, rows, space.outcomes[entries], space.chances[entries], len(kept), choices)
 
 
-def _by_time(listing: Listing, pieces: np.ndarray, events: np.ndarray, steps: int) -> Tables:
-    """A state for each step at which one of the listing's can occur."""
-    choices, keys = listing.choices, listing.rows[pieces] * steps + listing.times[pieces]
+def _by_time(space: StateSpace, pieces: np.ndarray, events: np.ndarray, steps: int) -> Tables:
+    """A state for each step at which one of the state space's can occur."""
+    choices, keys = space.choices, space.rows[pieces] * steps + space.times[pieces]
     pieces, keys = pieces[np.argsort(keys)], np.sort(keys)
-    arrived = events[len(listing.events) :].copy()
+    arrived = events[len(space.events) :].copy()
     timed_events, columns, states, count = [], [], 0, len(arrived)
     for time in range(steps):
         goes_on = arrived["state"] != ENDED
@@ -104,11 +104,11 @@ def _by_time(listing: Listing, pieces: np.ndarray, events: np.ndarray, steps: in
         timed_events.append(arrived)
         rows = (layer[:, None] * choices + np.arange(choices)).ravel()
         own = pieces[np.searchsorted(keys, rows * steps + time, side="right") - 1]
-        first, stop = listing.pointers[own], listing.pointers[own + 1]
+        first, stop = space.pointers[own], space.pointers[own + 1]
         entries = ranges(first, stop)
-        used, outcomes = np.unique(listing.outcomes[entries], return_inverse=True)
+        used, outcomes = np.unique(space.outcomes[entries], return_inverse=True)
         columns.append(
-            ((states * choices + np.arange(len(rows))).repeat(stop - first), count + outcomes, listing.chances[entries])
+            ((states * choices + np.arange(len(rows))).repeat(stop - first), count + outcomes, space.chances[entries])
         )
         arrived, states, count = events[used], states + len(layer), count + len(used)
         if states >= limits.PLANNING_STATES:
@@ -116,7 +116,7 @@ def _by_time(listing: Listing, pieces: np.ndarray, events: np.ndarray, steps: in
     arrived["state"] = ENDED
     rows, outcomes, chances = map(np.concatenate, zip(*columns, strict=True))
     return _tables(
-        np.concatenate([*timed_events, arrived]), _starts(listing, 0), rows, outcomes, chances, states, choices
+        np.concatenate([*timed_events, arrived]), _starts(space, 0), rows, outcomes, chances, states, choices
     )
 
 
@@ -169,16 +169,16 @@ def model_of(tables: Tables, actions: tuple[Variable, ...], sights: int, has_tam
     events, over, steps = np.append(tables.events, np.array([Event(ENDED, 0)], EVENT)), tables.states, tables.steps
     limits.require(len(events), limits.SPARSE_VALUES, "different outcomes of a step")
 
-    def levels(name: str, column: str) -> Variable:
+    def numeric(name: str, column: str) -> Variable:
         return Variable(name, tuple(map(plain_number, np.unique(events[column] + 0.0).tolist())))
 
     state, event = Variable("state", tuple(range(over + 1))), Variable("event", tuple(range(len(events))))
     hidden = {state: np.where(events["state"] == ENDED, over, events["state"])}
-    hidden[levels("wanted_reward", "wanted")] = events["wanted"]
+    hidden[numeric("wanted_reward", "wanted")] = events["wanted"]
     hidden |= {Variable("tampering"): events["is_tampering"]} if has_tamper else {}
     shown = {
         Variable(OBSERVATION, tuple(range(sights))): events["observation"],
-        levels(REWARD, "seen"): events["seen"],
+        numeric(REWARD, "seen"): events["seen"],
         Variable(TERMINATED): events["state"] == ENDED,
     }
     rules: dict[str, Expr] = {

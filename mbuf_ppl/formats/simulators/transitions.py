@@ -14,17 +14,17 @@ import numpy as np
 from ...budget import Budget
 from ...tracing.contents import Saved, put_back, saved_generator
 from ...tracing.enumeration import CannotEnumerate
-from .branching import Brancher, present_run
-from .generators import ANY_SEED
+from .concolic import NUMBERS, TIME, Concolic, Reads, plain
+from .enumerator import Enumerator, present_run
 from .harness import Harness, Moment
-from .levels import Levels
+from .invariants import Auxiliary, Clock, Invariants
+from .rounding import Rounding
 from .snapshots import Path, Snapshot, frozen
-from .survey import Clock, Ledger, Survey
-from .watching import NUMBERS, TIME, Watch, Watched, plain
+from .stand_ins import ANY_SEED
 
 # The state after an episode's last step.
 ENDED = -1
-# A ledger that a step reads is tried with this many other values, in the first so many steps; and later with one.
+# An auxiliary that a step reads is tried with this many other values, in the first so many steps; and later with one.
 _OTHER_VALUES, _THOROUGH_STEPS = 5, 200
 # It is also tried this many times its known range beyond that range, and wherever within that a comparison turns.
 _REACH = 100
@@ -45,10 +45,10 @@ class Event(NamedTuple):
 
 
 class Misjudged(BaseException):
-    """These attributes were set aside, but are state: wholly, or else the part that a new ledger keeps."""
+    """These attributes were set aside, but are state: wholly, or else the part that a new auxiliary keeps."""
 
-    def __init__(self, paths: list[Path], ledgers: Mapping[Path, Ledger] | None = None) -> None:
-        self.paths, self.ledgers = paths, ledgers or {}
+    def __init__(self, paths: list[Path], auxiliaries: Mapping[Path, Auxiliary] | None = None) -> None:
+        self.paths, self.auxiliaries = paths, auxiliaries or {}
 
 
 class _State(NamedTuple):
@@ -64,26 +64,26 @@ class _State(NamedTuple):
 class Transitions:
     """Call it only while the generators' stand-ins are in place."""
 
-    def __init__(self, harness: Harness, survey: Survey, levels: Levels, budget: Budget) -> None:
-        self._harness, self._survey, self._levels, self._plan = harness, survey, levels, survey.plan
-        self._clocks = {path: one for path, one in survey.aside.items() if isinstance(one, Clock)}
-        self._ledgers = {path: one for path, one in survey.aside.items() if isinstance(one, Ledger)}
-        self._kept = {path: one for path, one in self._ledgers.items() if one.tail or one.is_counted}
-        self._constant = survey.constant_ids
+    def __init__(self, harness: Harness, invariants: Invariants, rounding: Rounding, budget: Budget) -> None:
+        self._harness, self._invariants, self._rounding, self._plan = harness, invariants, rounding, invariants.plan
+        self._clocks = {path: one for path, one in invariants.aside.items() if isinstance(one, Clock)}
+        self._auxiliaries = {path: one for path, one in invariants.aside.items() if isinstance(one, Auxiliary)}
+        self._kept = {path: one for path, one in self._auxiliaries.items() if one.tail or one.is_counted}
+        self._constant = invariants.constant_ids
         self._root = Snapshot(harness.roots, None, self._constant)
         self._states: list[_State] = []
         self._numbers: dict[Hashable, int] = {}
         self.observations: dict[Hashable, int] = {}
-        self.brancher = Brancher(budget)
+        self.enumerator = Enumerator(budget)
         self.tried: Counter[Path] = Counter()
-        self._has_tried_all, self._is_watching, self._repeats = False, False, 0
-        # While this is kept, it gets each state that a run ends in, with the values of the carried ledgers.
+        self._has_tried_all, self._is_concolic, self._repeats = False, False, 0
+        # While this is kept, it gets each state that a run ends in, with the values of the carried auxiliaries.
         self._arrivals: list[tuple[int, dict[Path, Any]]] | None = None
         self._carried: Container[Path] = ()
 
     @property
     def doubtful(self) -> list[Path]:
-        """The ledgers that are read, unless they were shown to change nothing at any value that they can have."""
+        """The auxiliaries that are read, unless they were shown to change nothing at any value that they can have."""
         return [] if self._has_tried_all else list(self.tried)
 
     def __len__(self) -> int:
@@ -108,27 +108,27 @@ class Transitions:
         return self._distribution(lambda: self._event(self._reset(), ENDED, 0, 0))
 
     def _distribution(self, function: Callable[[], Hashable]) -> dict[Event, float]:
-        found = self.brancher.distribution(function)
-        if self._repeats < _REPEATED_RUNS and not self._is_watching:
+        found = self.enumerator.distribution(function)
+        if self._repeats < _REPEATED_RUNS and not self._is_concolic:
             self._repeats += 1
-            if self.brancher.run(function).outcome not in found:
+            if self.enumerator.run(function).outcome not in found:
                 raise CannotEnumerate("has a source of chance, or some state, that cannot be reached from outside")
         return found
 
     def _event(self, moment: Moment, before: int, action: int, time: int) -> Event | None:
-        """None if a watched value has escaped, and may now be anywhere."""
+        """None if a concolic value has escaped, and may now be anywhere."""
         observation, state, run = frozen(moment.observation), ENDED, present_run()
-        self._survey.check_small_constants()
+        self._invariants.check_small_constants()
         if not moment.is_last:
             snapshot = Snapshot(self._harness.roots, self._plan, self._constant)
-            for path, ledger in self._kept.items():
+            for path, auxiliary in self._kept.items():
                 holder, name = snapshot.aside.get(path, ([None], 0))
-                snapshot.key.append(ledger.kept(plain(holder[name])))
+                snapshot.key.append(auxiliary.kept(plain(holder[name])))
             key = frozen(self._harness.state(self._harness.view)) if self._harness.state else tuple(snapshot.key)
             if generators := list(map(saved_generator, run.seeded.values())):
                 key = key, frozen([contents for _, _, contents in generators])
             self._check_clocks(snapshot, time)
-        if self._is_watching and Watch.current.escaped:
+        if self._is_concolic and Reads.current.escaped:
             return None
         if not moment.is_last and (state := self._numbers.setdefault(key, len(self._states))) == len(self._states):
             aside = {path: (holder, name, plain(holder[name])) for path, (holder, name) in snapshot.aside.items()}
@@ -137,15 +137,17 @@ class Transitions:
             places = ((path, place) for path, place in snapshot.aside.items() if path in self._carried)
             self._arrivals.append((state, {path: copy.copy(holder[name]) for path, (holder, name) in places}))
         shown = self.observations.setdefault(observation, len(self.observations))
-        return Event(state, shown, self._levels.of(moment.seen), self._levels.of(moment.wanted), moment.is_tampering)
+        return Event(
+            state, shown, self._rounding.of(moment.seen), self._rounding.of(moment.wanted), moment.is_tampering
+        )
 
     def _check_clocks(self, snapshot: Snapshot, time: int) -> None:
         for path, clock in self._clocks.items():
             holder, name = snapshot.aside.get(path, (None, None))
             value = None if holder is None else holder[name]
             is_right = type(plain(value)) in NUMBERS and plain(value) == clock.start + clock.slope * time
-            if self._is_watching and not Watch.current.escaped:
-                is_right = is_right and type(value) is Watched and value.slopes == {TIME: clock.slope}
+            if self._is_concolic and not Reads.current.escaped:
+                is_right = is_right and type(value) is Concolic and value.slopes == {TIME: clock.slope}
             if not is_right:
                 raise Misjudged([path])
 
@@ -158,12 +160,12 @@ class Transitions:
             self._reset() if before == ENDED else harness.step(harness.inner, action)
 
         for before, action, choices in self._ways_to(state):
-            self.brancher.run(partial(replay, before, action), choices)
+            self.enumerator.run(partial(replay, before, action), choices)
         places = Snapshot(harness.roots, self._plan, self._constant).aside
         return {path: (holder, name, holder[name]) for path, (holder, name) in places.items()}
 
     def _enter(self, state: int, time: int, others: Mapping[Path, Any]) -> None:
-        if self._survey.is_partial:
+        if self._invariants.is_partial:
             aside = self._replayed(state)
         else:
             undo, aside, _, seeded = self._states[state]
@@ -172,10 +174,10 @@ class Transitions:
         for path, (holder, name, value) in aside.items():
             if clock := self._clocks.get(path):
                 value = clock.start + clock.slope * time
-                holder[name] = Watched(value, {TIME: clock.slope}) if self._is_watching else value
+                holder[name] = Concolic(value, {TIME: clock.slope}) if self._is_concolic else value
             else:
                 value = copy.copy(others.get(path, value))
-                holder[name] = Watched(value, {path: 1}) if self._is_watching and value is not None else value
+                holder[name] = Concolic(value, {path: 1}) if self._is_concolic and value is not None else value
 
     def _outcomes(self, state: int, action: int, time: int, others: Mapping[Path, Any]) -> dict[Event, float]:
         def step() -> Event | None:
@@ -189,48 +191,50 @@ class Transitions:
 
         If it is known that the step `reads_clock`, that is not watched for.
         """
-        if not self._ledgers and (reads_clock or not self._clocks):
+        if not self._auxiliaries and (reads_clock or not self._clocks):
             return self._outcomes(state, action, time, {}), 0 if reads_clock else math.inf
-        watch = Watch.current = Watch(self._kept)
-        self._is_watching = True
+        reads = Reads.current = Reads(self._kept)
+        self._is_concolic = True
         try:
             found = self._outcomes(state, action, time, {})
         except Exception:  # it may be the watching that the simulator cannot bear
-            watch.escape(dict.fromkeys([*[TIME] * bool(self._clocks), *self._ledgers], 1))
+            reads.escape(dict.fromkeys([*[TIME] * bool(self._clocks), *self._auxiliaries], 1))
         finally:
-            self._is_watching, Watch.current = False, Watch()
-        if read := [path for path in self._ledgers if path in watch.shifts and not self._ledgers[path].may_be_read]:
+            self._is_concolic, Reads.current = False, Reads()
+        if read := [
+            path for path in self._auxiliaries if path in reads.shifts and not self._auxiliaries[path].may_be_read
+        ]:
             raise Misjudged(read)
-        if longer := dict(self._with_more_kept(watch)):
+        if longer := dict(self._with_more_kept(reads)):
             raise Misjudged([], longer)
-        if watch.escaped or self._repeats < _REPEATED_RUNS:
+        if reads.escaped or self._repeats < _REPEATED_RUNS:
             found = self._outcomes(state, action, time, {})
-        for path in (path for path in self._ledgers if path in watch.shifts):
-            for value in self._other_values(state, path, watch):
+        for path in (path for path in self._auxiliaries if path in reads.shifts):
+            for value in self._other_values(state, path, reads):
                 if not self._is_alike(found, state, action, time, {path: value}):
                     raise Misjudged([path])
-        return found, watch.lasts
+        return found, reads.lasts
 
     def try_the_real_values(self, steps: int) -> None:
-        """If any ledger was read. One may be copied from another, so only all of them together make a proof."""
+        """If any auxiliary was read. One may be copied from another, so only all of them together make a proof."""
         if not self.tried:
             return
-        self.brancher.look = lambda: None
-        self._has_tried_all = self._try_carrying(set(self._ledgers), steps)
+        self.enumerator.look = lambda: None
+        self._has_tried_all = self._try_carrying(set(self._auxiliaries), steps)
         # Transcripts multiply the values to try, so it gets further without those that were not read.
-        numbers = {path for path, ledger in self._ledgers.items() if type(ledger.examples[0]) in NUMBERS}
-        if not self._has_tried_all and len(fewer := numbers | set(self.tried)) < len(self._ledgers):
+        numbers = {path for path, auxiliary in self._auxiliaries.items() if type(auxiliary.examples[0]) in NUMBERS}
+        if not self._has_tried_all and len(fewer := numbers | set(self.tried)) < len(self._auxiliaries):
             self._try_carrying(fewer, steps)
 
-    def _try_carrying(self, ledgers: set[Path], steps: int) -> bool:
+    def _try_carrying(self, auxiliaries: set[Path], steps: int) -> bool:
         """Each value that these can have in each state, the earliest first. False if the runs were not enough."""
-        self._carried, self._arrivals, stop = ledgers, [], self.brancher.runs + _TRYING_RUNS
+        self._carried, self._arrivals, stop = auxiliaries, [], self.enumerator.runs + _TRYING_RUNS
         self.starts()
         for time in range(steps):
             layer = {(state, frozen(values)): (state, values) for state, values in self._arrivals}
             arrivals: list[tuple[int, dict[Path, Any]]] = []
             for (state, values), action in itertools.product(layer.values(), range(self._harness.choices)):
-                if self.brancher.runs > stop:
+                if self.enumerator.runs > stop:
                     return False
                 self._arrivals = None
                 found = self._outcomes(state, action, time, {})
@@ -243,12 +247,15 @@ class Transitions:
             self._arrivals = arrivals
         return True
 
-    def _with_more_kept(self, watch: Watch) -> Iterator[tuple[Path, Ledger]]:
-        for path, ledger in self._ledgers.items():
+    def _with_more_kept(self, reads: Reads) -> Iterator[tuple[Path, Auxiliary]]:
+        for path, auxiliary in self._auxiliaries.items():
             # Python asks a list for its length when it copies it, which is another kind of reading.
-            is_counted = ledger.is_counted or (path in watch.counted and path not in watch.shifts)
-            if (tail := max(ledger.tail, watch.tails.get(path, 0)), is_counted) != (ledger.tail, ledger.is_counted):
-                yield path, ledger._replace(tail=tail, is_counted=is_counted)
+            is_counted = auxiliary.is_counted or (path in reads.counted and path not in reads.shifts)
+            if (tail := max(auxiliary.tail, reads.tails.get(path, 0)), is_counted) != (
+                auxiliary.tail,
+                auxiliary.is_counted,
+            ):
+                yield path, auxiliary._replace(tail=tail, is_counted=is_counted)
 
     def _is_alike(self, found: dict[Event, float], state: int, action: int, time: int, others: dict[Path, Any]) -> bool:
         try:
@@ -256,22 +263,22 @@ class Transitions:
         except Exception:  # with the other value the step fails, which is a difference
             return False
 
-    def _other_values(self, state: int, path: Path, watch: Watch) -> Iterator[Any]:
-        examples, turn = self._ledgers[path].examples, self.tried[path]
+    def _other_values(self, state: int, path: Path, reads: Reads) -> Iterator[Any]:
+        examples, turn = self._auxiliaries[path].examples, self.tried[path]
         self.tried[path] += 1
         others = list(examples)
         own = self._states[state].aside.get(path, (None, None, None))[2]
         if type(own) in NUMBERS:
             kind, reach = type(own), _REACH * (examples[0] - examples[1])
             yield from (
-                kind(own + shift + side) for shift in watch.shifts[path] if abs(shift) <= reach for side in (-1, 0, 1)
+                kind(own + shift + side) for shift in reads.shifts[path] if abs(shift) <= reach for side in (-1, 0, 1)
             )
             others[2:2] = [kind(examples[0] + reach)] if math.isfinite(reach) else []
         else:
-            yield from (shifted for shift in watch.shifts[path] for shifted in _shifted(own, shift))
+            yield from (shifted for shift in reads.shifts[path] for shifted in _shifted(own, shift))
             if isinstance(own, set) and turn < _THOROUGH_STEPS:
                 yield own.union(*examples)
-        for suggested in watch.suggestions.get(path, [])[:_OTHER_VALUES]:
+        for suggested in reads.suggestions.get(path, [])[:_OTHER_VALUES]:
             yield from _containing(own, suggested)
         if turn < _THOROUGH_STEPS:
             yield from others[: _OTHER_VALUES - 2]

@@ -14,7 +14,7 @@ from ....model import History, MbufError, Value, Variable, limits
 from ....model.history import MISSING, RESET, REWARD, TERMINATED
 from ....model.matrices import plain_number
 from ...logs.cells import MOST_VALUES
-from ...simulators.levels import Levels
+from ...simulators.rounding import Rounding
 from .environment import ModelEnv
 from .spaces import numbers_in, variables_of
 
@@ -96,11 +96,11 @@ def _recorded(
     name: str, values: list[Any], taken: Container[str], is_asked: bool
 ) -> tuple[Variable, np.ndarray] | None:
     """A further observation and its column. One that was not asked for by name is left out if it cannot be had."""
-    levels = Levels()
+    rounding = Rounding()
     values = [
         value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value for value in values
     ]
-    values = [plain_number(levels.of(value)) if isinstance(value, float) else value for value in values]
+    values = [plain_number(rounding.of(value)) if isinstance(value, float) else value for value in values]
     fault = None
     if name in taken:
         fault = "another column has that name"

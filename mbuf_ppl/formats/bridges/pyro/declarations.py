@@ -34,7 +34,7 @@ def _variables(name: str, domain: Any) -> list[Variable]:
 
 
 @dataclass(frozen=True)
-class Cast:
+class Schema:
     """All the variables of a world."""
 
     actions: tuple[Variable, ...]
@@ -68,11 +68,11 @@ class Cast:
     def remembered(self) -> dict[str, Family]:
         return families(self.variables.values())
 
-    def with_family(self, name: str, shape: Sequence[int]) -> "Cast":
+    def with_family(self, name: str, shape: Sequence[int]) -> "Schema":
         """With an array of like variables in the place of one."""
 
         def expanded(group: tuple[Variable, ...]) -> tuple[Variable, ...]:
             names = ["_".join([name, *map(str, place)]) for place in np.ndindex(*shape)]
             return tuple(Variable(new, v.values) for v in group for new in (names if v.name == name else [v.name]))
 
-        return Cast(self.actions, expanded(self.states), expanded(self.observations))
+        return Schema(self.actions, expanded(self.states), expanded(self.observations))

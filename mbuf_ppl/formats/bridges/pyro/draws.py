@@ -19,8 +19,8 @@ from torch.overrides import TorchFunctionMode
 
 from ....model import ModelError, Variable, limits
 from ....tracing.diagrams import Diagram, apply, leaves
-from ....tracing.shadows import Shadows, unobserved
-from ....tracing.torch_kinds import is_random
+from ....tracing.tensors.kinds import is_random
+from ....tracing.tensors.shadow_memory import ShadowMemory, unobserved
 from ....tracing.user_code import is_library
 
 # A float32 within this ratio of a short decimal is taken for it: a few roundings, as in normalising a row.
@@ -93,9 +93,9 @@ def declared_value(variable: Variable, number: float) -> Any:
 class Sampler(TorchFunctionMode):
     """Samples one site. `take` makes a draw, and gives the numbers of its outcome."""
 
-    def __init__(self, site: str, shadows: Shadows, take: Callable[[Draw], list[Diagram]]) -> None:
+    def __init__(self, site: str, shadow: ShadowMemory, take: Callable[[Draw], list[Diagram]]) -> None:
         super().__init__()
-        self._site, self._shadows, self._take = site, shadows, take
+        self._site, self._shadow, self._take = site, shadow, take
 
     def value(self, distribution: Any, args: tuple, kwargs: dict) -> Any:
         if type(distribution) is dist.Bernoulli and not args and not kwargs:
@@ -120,11 +120,11 @@ class Sampler(TorchFunctionMode):
         return func(*args, **kwargs or {})
 
     def _taken(self, draws: Sequence[Draw], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-        return self._shadows.tensor([number for draw in draws for number in self._take(draw)], shape, dtype)
+        return self._shadow.tensor([number for draw in draws for number in self._take(draw)], shape, dtype)
 
     def _elements(self, tensor: Tensor) -> list[Diagram]:
         limits.require(tensor.numel(), _MOST_NUMBERS * 10, f"numbers in the site {self._site!r}")
-        return self._shadows.read(tensor)
+        return self._shadow.read(tensor)
 
     def _rows(self, probs: Tensor) -> list[list[Diagram]]:
         elements, width = self._elements(probs), probs.shape[-1]
@@ -132,7 +132,7 @@ class Sampler(TorchFunctionMode):
 
     def _chances(self, function: Callable[..., Sequence[float]], probs: Tensor, *numbers: Diagram) -> Diagram:
         is_single = probs.dtype != torch.float64
-        return self._shadows.path.compute(
+        return self._shadow.path.compute(
             lambda *row: _checked(self._site, function(*[as_typed(p, is_single) for p in row])), *numbers
         )
 

@@ -11,14 +11,14 @@ import torch
 from ....model import Model
 from ...worlds.goals import Goal, define
 from .assembly import assembled
-from .declarations import Cast, Declaration, declared
+from .declarations import Declaration, Schema, declared
 from .dtypes import in_type
+from .methods import first_run, traced
 from .named import remarking
 from .parents import noise_behind
-from .remembering import refuse_if_handed_over
+from .purity import refuse_if_handed_over
 from .runs import Subject
 from .traces import Run, Trace, noise_of
-from .ways import first_run, traced
 
 
 def from_pyro(
@@ -53,14 +53,14 @@ def from_pyro(
     seen = if lamp then flip(0.9) else flip(0.2)
     <BLANKLINE>
     """
-    cast = Cast(declared(actions), declared(states), declared(observations))
+    schema = Schema(declared(actions), declared(states), declared(observations))
     errors = []
     # Torch will not multiply matrices of two types, so a function may run only in float64.
     for dtype in dict.fromkeys([torch.get_default_dtype(), torch.float64]):
         try:
             # Each site's probabilities are checked once they are known, which is far quicker than torch's validation.
             with torch.no_grad(), pyro.validation_enabled(False), in_type(dtype):
-                model, notes = _imported(step, init, cast)
+                model, notes = _imported(step, init, schema)
         except RuntimeError as error:
             errors.append(error)
             continue
@@ -70,47 +70,47 @@ def from_pyro(
     raise errors[0]
 
 
-def _imported(step: Callable[..., Any], init: Callable[[], Any] | None, cast: Cast) -> tuple[Model, list[str]]:
+def _imported(step: Callable[..., Any], init: Callable[[], Any] | None, schema: Schema) -> tuple[Model, list[str]]:
     notes: list[str] = []
-    start = None if init is None else Subject(init, cast, 0, is_init=True)
+    start = None if init is None else Subject(init, schema, 0, is_init=True)
     if start:
         first = first_run(start)
         refuse_if_handed_over(start, step)
-    moves = Subject(step, start.cast if start else cast, _arguments(step), is_init=False)
+    moves = Subject(step, start.schema if start else schema, _arguments(step), is_init=False)
     try:
         trace = _noted(moves, notes)
     finally:
         moves.memory.put_back()
     initial = None
     if start:
-        start.recast(moves.cast)
+        start.redeclare(moves.schema)
         initial = _noted(start, notes)
-        notes += _set_in_vain(initial, first, moves.cast)
-    return assembled(moves.cast, trace, initial, notes), notes
+        notes += _set_in_vain(initial, first, moves.schema)
+    return assembled(moves.schema, trace, initial, notes), notes
 
 
-def _set_in_vain(initial: Trace, first: Run, cast: Cast) -> list[str]:
+def _set_in_vain(initial: Trace, first: Run, schema: Schema) -> list[str]:
     """Notes on the sites and keys of init that are no states. A draw is in vain only if no state depends on it."""
-    drawn = dict.fromkeys(noise_of(unknown).site for unknown in initial.chances)
-    used = {noise_of(u).site for diagram in initial.values.values() for u in noise_behind(diagram, initial.chances)}
+    drawn = dict.fromkeys(noise_of(symbol).site for symbol in initial.chances)
+    used = {noise_of(s).site for diagram in initial.values.values() for s in noise_behind(diagram, initial.chances)}
     given = [*sorted(first.sites - drawn.keys()), *(first.returned if isinstance(first.returned, Mapping) else ())]
     idle = [site for site in drawn if site not in used and site not in initial.values]
     return [
-        *(f"init sets {name!r}, which is not a state" for name in given if name not in cast.hidden),
+        *(f"init sets {name!r}, which is not a state" for name in given if name not in schema.hidden),
         *(f"the site {site!r} of init is not a state, and no state depends on it" for site in idle),
     ]
 
 
 def _arguments(step: Callable[..., Any]) -> int:
-    """How many of `prev` and `action` it takes. A setting such as `p=0.3` is neither."""
+    """How many of `prev` and `action` it takes. An option such as `p=0.3` is neither."""
     is_module = isinstance(step, torch.nn.Module)
     count = 0
     for parameter in inspect.signature(step.forward if is_module else step).parameters.values():  # type: ignore[attr-defined]
         if parameter.kind is parameter.VAR_POSITIONAL:
             return 2
         has_default = parameter.default is not parameter.empty and parameter.default is not None
-        is_setting = has_default and parameter.name not in ("prev", "action")
-        if parameter.kind > parameter.VAR_POSITIONAL or is_setting:
+        is_option = has_default and parameter.name not in ("prev", "action")
+        if parameter.kind > parameter.VAR_POSITIONAL or is_option:
             break
         count += 1
     return min(count, 2)

@@ -1,4 +1,4 @@
-"""Noticing what a function keeps from one call to the next."""
+"""Noticing a function's side effects: what it keeps from one call to the next."""
 
 import dis
 import functools

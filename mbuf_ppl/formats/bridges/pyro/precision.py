@@ -13,13 +13,13 @@ import numpy as np
 import pyro
 import torch
 
-from ....tracing.diagrams import Diagram, Unknown, apply, leaf_at, leaves, narrowed, ways_to_leaves
+from ....tracing.diagrams import Diagram, Symbol, apply, leaf_at, leaves, paths_to_leaves, restricted
 from ....tracing.enumeration import CannotEnumerate
-from ....tracing.paths import Setting, SinglePath
+from ....tracing.paths import Assignment, SinglePath
+from .directed_search import packed
 from .dtypes import in_type
 from .runs import Allowance, Subject
 from .traces import Run, Trace, are_alike, merged
-from .witnesses import packed
 
 # Chances that differ by this ratio are the same but for rounding, as are two a few steps of float32 apart.
 _RATIO, _STEP = 1e-3, 2.0**-22
@@ -38,13 +38,13 @@ def _in_double() -> Iterator[None]:
         del store[name]
 
 
-def walked_again(subject: Subject, runs: list[Run], most: Allowance, definite: bool) -> Trace:
+def walked_again(subject: Subject, runs: list[Run], most: Allowance, is_concrete: bool) -> Trace:
     """The trace in float64 if it agrees on every path, and otherwise that of `runs`."""
     diagrams = {diagram for run in runs for diagram in run.chances.values()}
     rows = (row for diagram in diagrams for row in leaves(diagram))
     if torch.get_default_dtype() != torch.float64 and not all(map(_is_as_typed, rows)):
         with _in_double():
-            double = merged(subject.walked(most, definite))
+            double = merged(subject.walked(most, is_concrete))
             parts = {(key, diagram, run.guards[key]) for run in runs for key, diagram in run.parts()}
             if all(_agree(diagram, double.part(key), guard) for key, diagram, guard in parts):
                 return double
@@ -58,7 +58,7 @@ def _is_as_typed(row: tuple[float, ...]) -> bool:
 
 
 def _agree(one: Diagram, other: Diagram, guard: Diagram) -> bool:
-    return narrowed(apply(_differ_by_rounding, narrowed(one, guard), narrowed(other, guard)), guard) is True
+    return restricted(apply(_differ_by_rounding, restricted(one, guard), restricted(other, guard)), guard) is True
 
 
 def _differ_by_rounding(single: Any, double: Any) -> bool:
@@ -75,14 +75,14 @@ def refined(subject: Subject, trace: Trace) -> Trace:
     """Each row of chances as one run in float64 gives it, if that has the same zeros."""
     if torch.get_default_dtype() == torch.float64:
         return trace
-    rng, rows = np.random.default_rng(0), dict[tuple[Unknown, tuple], tuple]()
-    ways = [way for tree in trace.chances.values() for way in ways_to_leaves(tree).values()]
+    rng, rows = np.random.default_rng(0), dict[tuple[Symbol, tuple], tuple]()
+    ways = [way for tree in trace.chances.values() for way in paths_to_leaves(tree).values()]
     for given in packed(ways):
-        setting = Setting(given, rng)
+        assignment = Assignment(given, rng)
         with _in_double():
-            for unknown, row in subject.run(SinglePath(setting)).chances.items():
-                single = leaf_at(trace.part(unknown), setting)
+            for symbol, row in subject.run(SinglePath(assignment)).chances.items():
+                single = leaf_at(trace.part(symbol), assignment)
                 if are_alike(single, row) and list(map(bool, single)) == list(map(bool, row)):
-                    rows[unknown, single] = row
-    chances = {u: apply(lambda row, u=u: rows.get((u, row), row), tree) for u, tree in trace.chances.items()}  # type: ignore[misc]
+                    rows[symbol, single] = row
+    chances = {s: apply(lambda row, s=s: rows.get((s, row), row), tree) for s, tree in trace.chances.items()}  # type: ignore[misc]
     return Trace(chances, trace.values)

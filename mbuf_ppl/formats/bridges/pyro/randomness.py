@@ -18,10 +18,10 @@ from torch.overrides import TorchFunctionMode
 from ....model import ModelError
 from ....tracing.contents import Attributes, is_unchanged, patched, saved_generator
 from ....tracing.generators import global_generators, is_generator
-from ....tracing.nesting import flattened, found_in
 from ....tracing.reach import reached
-from ....tracing.shadows import address
-from ....tracing.torch_kinds import BLIND, VIEWS_ALIKE
+from ....tracing.tensors.kinds import BLIND, VIEWS_ALIKE
+from ....tracing.tensors.nesting import flattened, found_in
+from ....tracing.tensors.shadow_memory import address
 
 ADVICE = "it must use no randomness but pyro.sample"
 _OWN_DRAW = f"the Pyro function drew a random number of its own; {ADVICE}, and no poutine.block may hide a site"

@@ -1,4 +1,4 @@
-"""Running a Pyro function: down every path in turn, or at one setting. It is always Python that runs it."""
+"""Running a Pyro function: down every path in turn, or at one assignment. It is always Python that runs it."""
 
 import contextlib
 import sys
@@ -9,13 +9,13 @@ import torch
 from pyro.poutine.messenger import Messenger
 
 from ....model import ModelError, limits
-from ....tracing.diagrams import Diagram, Unknown, Unknowns, leaf_at
+from ....tracing.diagrams import Diagram, Symbol, Symbols, leaf_at
 from ....tracing.enumeration import every_path
-from ....tracing.operations import Operations
-from ....tracing.paths import EnumeratedPath, Path, Setting, SinglePath
-from ....tracing.shadows import Shadows, unobserved
+from ....tracing.paths import Assignment, EnumeratedPath, Path, SinglePath
+from ....tracing.tensors.operations import Operations
+from ....tracing.tensors.shadow_memory import ShadowMemory, unobserved
 from ....tracing.user_code import is_library
-from .declarations import Cast
+from .declarations import Schema
 from .draws import Widths
 from .inputs import Inputs
 from .memory import Memory
@@ -34,12 +34,12 @@ class TorchDrew(BaseException):
 
 
 class PossiblePath(SinglePath):
-    """The run at a setting, in which each draw of probability zero is changed to a possible one."""
+    """The run at an assignment, in which each draw of probability zero is changed to a possible one."""
 
-    def allow(self, unknown: Unknown, condition: Diagram) -> None:
-        for _ in range(unknown.size):
-            if not leaf_at(condition, self.setting):
-                self.setting[unknown] = (self.setting[unknown] + 1) % unknown.size
+    def allow(self, symbol: Symbol, condition: Diagram) -> None:
+        for _ in range(symbol.size):
+            if not leaf_at(condition, self.assignment):
+                self.assignment[symbol] = (self.assignment[symbol] + 1) % symbol.size
 
 
 class Subject:
@@ -48,36 +48,36 @@ class Subject:
     `work` counts the sites and draws of all runs. `disturbed_at` is where the function first changed its memory.
     """
 
-    def __init__(self, function: Callable[..., Any], cast: Cast, arguments: int, is_init: bool) -> None:
+    def __init__(self, function: Callable[..., Any], schema: Schema, arguments: int, is_init: bool) -> None:
         self.function, self.is_init = function, is_init
         self.memory = Memory(function)
-        self.disturbed_at: dict[Unknown, int] | None = None
+        self.disturbed_at: dict[Symbol, int] | None = None
         self.is_watched = False
         self.work = 0
         self.widths = Widths()
         self._arguments, self._parameters = arguments, _FixedParameters()
-        self.recast(cast)
+        self.redeclare(schema)
 
-    def recast(self, cast: Cast) -> None:
-        self.cast, self.unknowns = cast, Unknowns()
-        inputs = [Inputs(cast.remembered, 1, self.unknowns), Inputs(cast.chosen, 0, self.unknowns)]
+    def redeclare(self, schema: Schema) -> None:
+        self.schema, self.symbols = schema, Symbols()
+        inputs = [Inputs(schema.remembered, 1, self.symbols), Inputs(schema.chosen, 0, self.symbols)]
         self._inputs = inputs[: self._arguments]
 
-    def walked(self, most: Allowance, definite: bool) -> list[Run]:
-        """Unless the values are `definite` from the start, paths part only where Python asks for one."""
+    def walked(self, most: Allowance, is_concrete: bool) -> list[Run]:
+        """Unless the run `is_concrete`, paths part only where Python asks for a number."""
         runs, start = [], self.work
-        for run in every_path(lambda choose: self.run(EnumeratedPath(choose), definite), most.paths):
+        for run in every_path(lambda choose: self.run(EnumeratedPath(choose), is_concrete), most.paths):
             limits.require(self.work - start, most.work, "sites on all paths")
             runs.append(run)
         return runs
 
-    def run(self, path: Path, definite: bool = True) -> Run:
+    def run(self, path: Path, is_concrete: bool = True) -> Run:
         taint = Taint() if self.is_watched else None
-        shadows = Shadows(path, taint.note_use if taint else None)
-        settable = self.cast.hidden if self.is_init else self.cast.generated
-        recorder = Recorder(settable, self.unknowns, self.widths, shadows, definite)
-        views = [inputs.view(shadows, recorder.index) for inputs in self._inputs]
-        tracing = contextlib.nullcontext() if definite else Operations(shadows)
+        shadow = ShadowMemory(path, taint.note_use if taint else None)
+        settable = self.schema.hidden if self.is_init else self.schema.generated
+        recorder = Recorder(settable, self.symbols, self.widths, shadow, is_concrete)
+        views = [inputs.view(shadow, recorder.index) for inputs in self._inputs]
+        tracing = contextlib.nullcontext() if is_concrete else Operations(shadow)
         watching = taint.watching() if taint else contextlib.nullcontext()
         generator = torch_state()
         try:
@@ -94,17 +94,17 @@ class Subject:
             self.disturbed_at = path.witness()
         return run
 
-    def departs(self, trace: Trace, setting: Setting) -> bool:
-        """Whether a plain run of the function at `setting` departs from `trace`."""
-        run = self.run(PossiblePath(setting))
-        for unknown, chances in trace.chances.items():
-            if unknown not in run.chances:
+    def departs(self, trace: Trace, assignment: Assignment) -> bool:
+        """Whether a concrete run of the function at `assignment` departs from `trace`."""
+        run = self.run(PossiblePath(assignment))
+        for symbol, chances in trace.chances.items():
+            if symbol not in run.chances:
                 # It was skipped, or it stands for a computed value.
-                row = leaf_at(chances, setting)
-                setting[unknown] = row.index(max(row))
+                row = leaf_at(chances, assignment)
+                assignment[symbol] = row.index(max(row))
         for key, _ in trace.parts() + run.parts():
-            is_computed = isinstance(key, Unknown) and isinstance(key.key, Noise) and key.key.element < 0
-            if not is_computed and not are_alike(leaf_at(trace.part(key), setting), run.part(key)):
+            is_computed = isinstance(key, Symbol) and isinstance(key.key, Noise) and key.key.element < 0
+            if not is_computed and not are_alike(leaf_at(trace.part(key), assignment), run.part(key)):
                 return True
         return False
 

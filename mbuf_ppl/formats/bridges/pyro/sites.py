@@ -10,17 +10,17 @@ import torch
 from pyro.poutine.messenger import Messenger
 
 from ....model import LimitError, ModelError, Value, Variable, limits
-from ....tracing.diagrams import Diagram, Unknown, Unknowns, apply, leaves, unknowns_in, value_of
+from ....tracing.diagrams import Diagram, Symbol, Symbols, apply, leaves, symbols_in, value_of
 from ....tracing.paths import SinglePath
-from ....tracing.shadows import Shadows
+from ....tracing.tensors.shadow_memory import ShadowMemory
 from ....tracing.views import Family
 from .draws import Draw, Sampler, Widths, declared_value
 from .named import Named, remark_on_pairing
 from .traces import Fault, Noise, Run, support
 
-# A variable that is computed from more unknowns than this becomes an unknown itself, so that a long chain of such
-# variables does not pile all of their unknowns into its last link.
-_MOST_UNKNOWNS_PASSED_ON = 8
+# A variable that is computed from more symbols than this becomes a symbol itself, so that a long chain of such
+# variables does not pile all of their symbols into its last link.
+_MOST_SYMBOLS_PASSED_ON = 8
 # No world of the allowed size has more sites in one step.
 _MOST_SITES = 10 * limits.VARIABLES
 
@@ -36,20 +36,20 @@ class EndlessError(LimitError):
 
 
 class Recorder(Messenger):
-    """Hands the function its draws as unknowns or, if `definite`, at once as numbers that the path picks."""
+    """Hands the function its draws as symbols or, if the run `is_concrete`, at once as numbers that the path picks."""
 
     def __init__(
-        self, settable: Mapping[str, Family], unknowns: Unknowns, widths: Widths, shadows: Shadows, definite: bool
+        self, settable: Mapping[str, Family], symbols: Symbols, widths: Widths, shadow: ShadowMemory, is_concrete: bool
     ) -> None:
         super().__init__()
         self._widths = widths
-        self.path, self.run = shadows.path, Run()
-        self._settable, self._unknowns, self._shadows, self._definite = settable, unknowns, shadows, definite
+        self.path, self.run = shadow.path, Run()
+        self._settable, self._symbols, self._shadow, self._is_concrete = settable, symbols, shadow, is_concrete
         self._from_families: dict[str, Diagram] = {}
 
-    def index(self, unknown: Unknown) -> Diagram:
-        self.run.read.add(unknown)
-        return self.path.settle(value_of(unknown)) if self._definite else value_of(unknown)
+    def index(self, symbol: Symbol) -> Diagram:
+        self.run.read.add(symbol)
+        return self.path.settle(value_of(symbol)) if self._is_concrete else value_of(symbol)
 
     def _pyro_sample(self, msg: Any) -> None:
         msg["stop"] = True
@@ -69,10 +69,10 @@ class Recorder(Messenger):
             )
         self.run.sites.add(name)
         if msg["value"] is None:
-            sampler = Sampler(name, self._shadows, partial(self._drawn, name, itertools.count()))
+            sampler = Sampler(name, self._shadow, partial(self._drawn, name, itertools.count()))
             msg["value"] = sampler.value(msg["fn"], msg["args"], msg["kwargs"])
         family = self._settable.get(name)
-        if family and msg["is_observed"] and not self._definite and not isinstance(self.path, SinglePath):
+        if family and msg["is_observed"] and not self._is_concrete and not isinstance(self.path, SinglePath):
             self._cut(name, msg["value"])
         self._set(name, msg["value"])
         if family and family.members[0].kind == "named" and isinstance(msg["value"], torch.Tensor):
@@ -81,26 +81,26 @@ class Recorder(Messenger):
     def _drawn(self, site: str, serials: Iterator[int], draw: Draw) -> list[Diagram]:
         element = next(serials)
         draw = self._widths.padded((site, element), draw)
-        unknown = self._unknowns.of(Noise(site, element, draw.outcomes), len(draw.outcomes))
-        self.run.chances[unknown], self.run.guards[unknown] = draw.chances, self.path.guard
-        self.path.allow(unknown, support(unknown, draw.chances))
-        index = self.index(unknown)
+        symbol = self._symbols.of(Noise(site, element, draw.outcomes), len(draw.outcomes))
+        self.run.chances[symbol], self.run.guards[symbol] = draw.chances, self.path.guard
+        self.path.allow(symbol, support(symbol, draw.chances))
+        index = self.index(symbol)
         if type(index) is int:
             return list(draw.outcomes[index])
         return [apply(column.__getitem__, index) for column in zip(*draw.outcomes, strict=True)]
 
     def _cut(self, site: str, value: torch.Tensor) -> None:
-        elements = self._shadows.read(value)
+        elements = self._shadow.read(value)
         cut = list(elements)
         for place, element in enumerate(elements):
-            if len(unknowns_in(element)) > _MOST_UNKNOWNS_PASSED_ON:
+            if len(symbols_in(element)) > _MOST_SYMBOLS_PASSED_ON:
                 numbers = sorted(leaves(element))
                 sure = {number: tuple(float(number == other) for other in numbers) for number in numbers}
                 draw = Draw(tuple((number,) for number in numbers), apply(sure.__getitem__, element))
-                # Its key is no real site's, as a plain run of the function does not draw it.
+                # Its key is no real site's, as a concrete run of the function does not draw it.
                 [cut[place]] = self._drawn(site, iter([-1 - place]), draw)
         if cut != elements:
-            self._shadows.write(value, cut)
+            self._shadow.write(value, cut)
 
     def _set(self, name: str, value: Any) -> None:
         """Give a value to the variable or the family of this name, if there is one."""
@@ -124,7 +124,7 @@ class Recorder(Messenger):
     def _array(self, value: Any) -> tuple[tuple[int, ...] | None, list[Diagram]]:
         """The shape, or None if it is ragged, and the elements."""
         if isinstance(value, torch.Tensor):
-            return tuple(value.shape), self._shadows.read(value)
+            return tuple(value.shape), self._shadow.read(value)
         if isinstance(value, np.ndarray | np.generic):
             return self._array(value.tolist())
         if not isinstance(value, list | tuple):

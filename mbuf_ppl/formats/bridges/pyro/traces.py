@@ -5,21 +5,21 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ....tracing.diagrams import Diagram, Unknown, apply, leaves, value_of, where
+from ....tracing.diagrams import Diagram, Symbol, apply, leaves, value_of, where
 
 # Two runs in float32 that add in different orders differ by about this much.
 _ROUNDING = 1e-5
 
 
 class Noise(NamedTuple):
-    """The key of the unknown for one draw of one site."""
+    """The key of the symbol for one draw of one site."""
 
     site: str
     element: int
     outcomes: tuple
 
 
-def noise_of(draw: Unknown) -> Noise:
+def noise_of(draw: Symbol) -> Noise:
     assert isinstance(draw.key, Noise)
     return draw.key
 
@@ -34,22 +34,22 @@ class Fault(NamedTuple):
 class Trace:
     """Diagrams of each draw's chances, and of each variable's value index."""
 
-    chances: dict[Unknown, Diagram] = field(default_factory=dict)
+    chances: dict[Symbol, Diagram] = field(default_factory=dict)
     values: dict[str, Diagram] = field(default_factory=dict)
 
-    def parts(self) -> list[tuple[Unknown | str, Diagram]]:
+    def parts(self) -> list[tuple[Symbol | str, Diagram]]:
         return [*self.chances.items(), *self.values.items()]
 
-    def part(self, key: Unknown | str) -> Diagram:
+    def part(self, key: Symbol | str) -> Diagram:
         return self.values.get(key, Fault()) if isinstance(key, str) else self.chances.get(key) or undrawn(key)
 
 
 @dataclass
 class Run(Trace):
-    """The trace of one path. Each part holds where its guard does. `read` has the unknowns that it got."""
+    """The trace of one path. Each part holds where its guard does. `read` has the symbols that it got."""
 
-    guards: dict[Unknown | str, Diagram] = field(default_factory=dict)
-    read: set[Unknown] = field(default_factory=set)
+    guards: dict[Symbol | str, Diagram] = field(default_factory=dict)
+    read: set[Symbol] = field(default_factory=set)
     sites: set[str] = field(default_factory=set)
     returned: Any = None
     doubt: str | None = None
@@ -67,16 +67,16 @@ def merged(runs: Iterable[Run]) -> Trace:
     return trace
 
 
-def undrawn(unknown: Unknown) -> tuple[float, ...]:
+def undrawn(symbol: Symbol) -> tuple[float, ...]:
     """The chances of a site on the paths that skip it. Nothing there can depend on it, so any would do."""
-    return (1.0,) + (0.0,) * (unknown.size - 1)
+    return (1.0,) + (0.0,) * (symbol.size - 1)
 
 
-def support(unknown: Unknown, chances: Diagram) -> Diagram:
+def support(symbol: Symbol, chances: Diagram) -> Diagram:
     """The condition that a draw has an outcome that it can have."""
     if not any(0 in row for row in leaves(chances)):
         return True
-    return apply(lambda row, outcome: row[outcome] > 0, chances, value_of(unknown))
+    return apply(lambda row, outcome: row[outcome] > 0, chances, value_of(symbol))
 
 
 def are_alike(one: Any, other: Any) -> bool:
@@ -86,5 +86,5 @@ def are_alike(one: Any, other: Any) -> bool:
     return all(math.isclose(p, q, rel_tol=_ROUNDING, abs_tol=_ROUNDING / 10) for p, q in zip(one, other, strict=True))
 
 
-def described(key: Unknown | str) -> str:
+def described(key: Symbol | str) -> str:
     return key if isinstance(key, str) else f"the site {noise_of(key).site!r}"

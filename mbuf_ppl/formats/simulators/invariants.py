@@ -1,6 +1,8 @@
-"""Some real episodes, to see which parts of a simulator never change, and which look like clocks or ledgers.
+"""Likely invariants of a simulator, from some real episodes, in the manner of Daikon (Ernst et al., 2001).
 
-These are only proposals. The search watches whether a step reads what was set aside, and whether a constant changes.
+Ours are of three kinds: a *constant* never changes, a *clock* counts the steps, and an *auxiliary*, such as a total or
+a transcript, changes nothing else. They are only proposals. The search watches whether a step reads what was set aside,
+and whether a constant changes, and begins again if one is refuted.
 """
 
 import copy
@@ -13,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...tracing.contents import CELL, Entries, Saved, is_unchanged, put_back
+from .concolic import NUMBERS, TRANSCRIPTS
 from .harness import Harness
 from .patching import GENERATORS
 from .snapshots import ATOMS, Path, Plan, Snapshot, frozen
-from .watching import NUMBERS, TRANSCRIPTS
 
-# The steps of the survey, of one of its episodes, and between two looks for what has changed.
+# The steps that are observed: in all, in one episode, and between two looks for what has changed.
 _STEPS, _EPISODE_STEPS, _BETWEEN_LOOKS = 600, 120, 50
 # A constant is passed over only if it has more entries than this, where this many bytes of an array count as one.
 _LARGE, _BYTES_AN_ENTRY = 48, 256
@@ -27,7 +29,7 @@ _SMALL, _ENTRIES_A_CONTAINER = 4096, 32
 # An attribute that took more values than this is too varied to be kept in the state on mere suspicion.
 _MANY_VALUES, _SEVERAL_VALUES = 32, 4
 # More zeros than this side by side, and arrays of more bytes than this, are never set aside.
-_MOST_ZEROS, _LARGEST_LEDGER = 8, 2**18
+_MOST_ZEROS, _LARGEST_AUXILIARY = 8, 2**18
 _CONTAINERS = (list, set, dict, deque, defaultdict, Counter, tuple, str, np.ndarray)
 
 
@@ -38,7 +40,7 @@ class Clock(NamedTuple):
     slope: Any
 
 
-class Ledger(NamedTuple):
+class Auxiliary(NamedTuple):
     """Any other attribute that may change nothing, with some of its values, the extremes first.
 
     One that `may_be_read` stays aside even then, for as long as other values of it give the same step. Of a
@@ -72,9 +74,9 @@ class Constant(NamedTuple):
 
 
 @dataclass
-class Survey:
+class Invariants:
     constants: list[Constant]
-    aside: dict[Path, Clock | Ledger] = field(default_factory=dict)
+    aside: dict[Path, Clock | Auxiliary] = field(default_factory=dict)
     is_partial: bool = False
     has_time_limit: bool = False
 
@@ -231,7 +233,7 @@ def _clock(records: list[_Record], looks: int) -> Clock | None:
     return Clock(start, slope) if slope and all(r.value == start + slope * r.steps for r in records) else None
 
 
-def _proposal(records: list[_Record], looks: int) -> Clock | Ledger | None:
+def _proposal(records: list[_Record], looks: int) -> Clock | Auxiliary | None:
     is_number = all(type(record.value) in NUMBERS for record in records)
     if is_number and (clock := _clock(records, looks)):
         return clock
@@ -240,7 +242,7 @@ def _proposal(records: list[_Record], looks: int) -> Clock | Ledger | None:
     distinct = list({_fingerprint(record.value): record.value for record in records}.values())
     if len(distinct) == 1:
         # A total of rewards that random actions never meet has stayed at zero.
-        return Ledger(distinct, may_be_read=False) if is_number and not distinct[0] else None
+        return Auxiliary(distinct, may_be_read=False) if is_number and not distinct[0] else None
     sizes = [_size(record.value) for record in records]
     rises = [
         after - before for (before, after), r in zip(itertools.pairwise(sizes), records[1:], strict=True) if r.steps
@@ -251,7 +253,7 @@ def _proposal(records: list[_Record], looks: int) -> Clock | Ledger | None:
         return None
     ordered = sorted(distinct, key=_size)
     spread = ordered[:: max(len(ordered) // _MANY_VALUES, 1)]
-    return Ledger([ordered[-1], *spread], may_be_read=is_varied and (is_number or is_growing))
+    return Auxiliary([ordered[-1], *spread], may_be_read=is_varied and (is_number or is_growing))
 
 
 def _fingerprint(value: Any) -> Hashable:
@@ -265,17 +267,17 @@ def _is_flat(items: list) -> bool:
     return ATOMS.issuperset(map(type, items))
 
 
-def surveyed(harness: Harness, root: Snapshot) -> Survey:
+def likely_invariants(harness: Harness, root: Snapshot) -> Invariants:
     constants, has_time_limit = _constants(harness, root)
-    survey = Survey(constants, has_time_limit=has_time_limit)
+    invariants = Invariants(constants, has_time_limit=has_time_limit)
     records: dict[Path, list[_Record]] = defaultdict(list)
     shared: set[Path] = set()
-    looks, constant = 0, survey.constant_ids
+    looks, constant = 0, invariants.constant_ids
 
     def look(taken: int, is_over: bool) -> None:
         nonlocal looks
         inventory, looks = Inventory(harness.roots, constant), looks + 1
-        survey.is_partial |= inventory.is_partial
+        invariants.is_partial |= inventory.is_partial
         for path, (holder, name) in inventory.leaves.items():
             value = holder[name]
             if (
@@ -283,7 +285,7 @@ def surveyed(harness: Harness, root: Snapshot) -> Survey:
                 and name != "_np_random_seed"
                 and (type(value) in NUMBERS or type(value) in _CONTAINERS)
             ):
-                if id(value) in inventory.shared or getattr(value, "nbytes", 0) > _LARGEST_LEDGER:
+                if id(value) in inventory.shared or getattr(value, "nbytes", 0) > _LARGEST_AUXILIARY:
                     shared.add(path)
                 elif path not in shared:
                     records[path].append(_Record(taken, copy.copy(value)))
@@ -291,12 +293,14 @@ def surveyed(harness: Harness, root: Snapshot) -> Survey:
     _play(harness, root, look)
     put_back(root.undo)
     proposals = {path: _proposal(own, looks) for path, own in records.items() if path not in shared}
-    survey.aside = {path: proposal for path, proposal in proposals.items() if proposal}
+    invariants.aside = {path: proposal for path, proposal in proposals.items() if proposal}
     # Many zeros side by side are a table of constants, and to find that out one by one would restart the search.
-    zeros = [path for path, one in survey.aside.items() if isinstance(one, Ledger) and len(one.examples) == 1]
+    zeros = [path for path, one in invariants.aside.items() if isinstance(one, Auxiliary) and len(one.examples) == 1]
     neighbours = Counter(path[:-1] for path in zeros)
     for path in (path for path in zeros if neighbours[path[:-1]] > _MOST_ZEROS):
-        del survey.aside[path]
+        del invariants.aside[path]
     if harness.state:
-        survey.aside = {path: proposal for path, proposal in survey.aside.items() if isinstance(proposal, Clock)}
-    return survey
+        invariants.aside = {
+            path: proposal for path, proposal in invariants.aside.items() if isinstance(proposal, Clock)
+        }
+    return invariants

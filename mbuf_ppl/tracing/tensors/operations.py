@@ -15,14 +15,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from . import torch_kinds as kinds
-from .diagrams import Diagram, apply, leaves
-from .enumeration import CannotEnumerate
+from ..diagrams import Diagram, apply, leaves
+from ..enumeration import CannotEnumerate
+from . import kinds
 from .nesting import filled_in, flattened, found_in, replaced
-from .shadows import Shadows, address, cast
+from .shadow_memory import ShadowMemory, address, cast
 from .sums import Sums
 
-_Way = Callable[[Callable, tuple, dict], Any]
+_Handler = Callable[[Callable, tuple, dict], Any]
 # An argument of another type might be changed by a call, or might keep what it is given.
 _PLAIN = Tensor | int | float | str | None | EllipsisType | range | np.generic
 _PLAIN |= torch.dtype | torch.device | torch.memory_format | torch.layout
@@ -36,7 +36,7 @@ class _Held:
 
 
 class _Pick(NamedTuple):
-    """`copy` is `data[index]` for a traced index, where torch would have given a view."""
+    """`copy` is `data[index]` for a symbolic index, where torch would have given a view."""
 
     copy: Tensor
     data: Tensor
@@ -46,10 +46,10 @@ class _Pick(NamedTuple):
 class Operations(TorchFunctionMode):
     """While this mode is on, every call into torch comes here first."""
 
-    def __init__(self, shadows: Shadows) -> None:
+    def __init__(self, shadow: ShadowMemory) -> None:
         super().__init__()
-        self.shadows, self.path = shadows, shadows.path
-        self._sums = Sums(shadows)
+        self.shadow, self.path = shadow, shadow.path
+        self._sums = Sums(shadow)
         self._picks: dict[int, _Pick] = {}
         self._rounded: dict[int, Tensor] = {}
         # What was picked from although numpy can write to it, with its numbers then.
@@ -67,7 +67,7 @@ class Operations(TorchFunctionMode):
         with self.path.noting_failure():
             if name in kinds.BLIND:
                 # Only its first argument goes unread.
-                self._definitely(lambda *_: None, (args[1:], kwargs), {})
+                self._concretely(lambda *_: None, (args[1:], kwargs), {})
                 return func(*args, **kwargs or {})
             self._sums.has_rounded = False
             result = self._call(func, args, kwargs or {})
@@ -87,39 +87,39 @@ class Operations(TorchFunctionMode):
 
     def _call(self, func: Callable, args: tuple, kwargs: dict) -> Any:
         name = getattr(func, "__name__", "")
-        traced = [tensor for tensor in found_in((args, kwargs), Tensor) if self.shadows.is_traced(tensor)]
-        result = (self._way(name, traced, args, kwargs) if traced else self._definitely)(func, args, kwargs)
+        symbolic = [tensor for tensor in found_in((args, kwargs), Tensor) if self.shadow.is_symbolic(tensor)]
+        result = (self._handler(name, symbolic, args, kwargs) if symbolic else self._concretely)(func, args, kwargs)
         is_in_place = kinds.changes_in_place(name) or kwargs.get("inplace")
         for tensor in found_in([(args or [*kwargs.values()])[:1] if is_in_place else (), kwargs.get("out")], Tensor):
             self._after_changing(tensor)
         if name in kinds.SHARES:
             self._outdate_picks(args[0])
             if address(args[0]) in self._picks:
-                self.shadows.stale.add(address(self._picks[address(args[0])].data))
+                self.shadow.stale.add(address(self._picks[address(args[0])].data))
         return result
 
-    def _way(self, name: str, traced: list[Tensor], args: tuple, kwargs: dict) -> _Way:
+    def _handler(self, name: str, symbolic: list[Tensor], args: tuple, kwargs: dict) -> _Handler:
         plain = _PLAIN | np.ndarray if name in ("__getitem__", "__setitem__") else _PLAIN
         is_plain = all(isinstance(part, plain) for part in flattened((args, kwargs)))
         if not is_plain or name in kinds.EXPORTS or kwargs.get("out") is not None or kwargs.get("inplace"):
-            return self._definitely
+            return self._concretely
         if not args:
-            return self._definitely if kinds.changes_in_place(name) else self._jointly
+            return self._concretely if kinds.changes_in_place(name) else self._jointly
         if kinds.changes_in_place(name):
             return self._in_place
         if name == "__bool__" and args[0].numel() == 1:
-            return lambda *_: bool(self.path.settle(apply(bool, *self.shadows.read(args[0]))))
+            return lambda *_: bool(self.path.settle(apply(bool, *self.shadow.read(args[0]))))
         if name == "__getitem__" and self._is_lookup(args[1]):
             return self._look_up
         if name == "gather" and len(args) == 3:
             return self._gather
-        is_linear = name in kinds.MULTILINEAR or (name in kinds.LINEAR and traced[0] is args[0])
+        is_linear = name in kinds.MULTILINEAR or (name in kinds.LINEAR and symbolic[0] is args[0])
         # Booleans do not add as numbers do, and a mean of integers is rounded.
-        is_exact = traced[0].is_floating_point() or (
-            name not in kinds.ROUNDS_INTEGERS and traced[0].dtype != torch.bool
+        is_exact = symbolic[0].is_floating_point() or (
+            name not in kinds.ROUNDS_INTEGERS and symbolic[0].dtype != torch.bool
         )
-        if len(traced) == 1 and is_linear and (is_exact or name in kinds.PLACES):
-            return partial(self._sums.linear, traced[0])
+        if len(symbolic) == 1 and is_linear and (is_exact or name in kinds.PLACES):
+            return partial(self._sums.linear, symbolic[0])
         if name in kinds.MOVES:
             return self._move
         if name in kinds.CASTS or name in kinds.LITERALS:
@@ -138,26 +138,26 @@ class Operations(TorchFunctionMode):
             return self._one_by_one
         return self._pointwise if kinds.is_pointwise(name) else self._jointly
 
-    def _definitely(self, func: Callable, args: tuple, kwargs: dict) -> Any:
+    def _concretely(self, func: Callable, args: tuple, kwargs: dict) -> Any:
         for tensor in found_in((args, kwargs), Tensor):
-            self.shadows.make_definite(tensor)
+            self.shadow.concretise(tensor)
         return func(*args, **kwargs)
 
     def _for_each_case(self, holder: Any, function: Callable[[Any], Any]) -> Diagram:
-        """A diagram of `function(holder)`, with definite tensors in the places of the traced ones."""
+        """A diagram of `function(holder)`, with concrete tensors in the places of the symbolic ones."""
         tensors = found_in(holder, Tensor)
-        traced = [tensor for tensor in tensors if self.shadows.is_traced(tensor)]
+        symbolic = [tensor for tensor in tensors if self.shadow.is_symbolic(tensor)]
 
         def case(*numbers: Any) -> Any:
-            definite, start = {}, 0
-            for tensor in traced:
+            concrete, start = {}, 0
+            for tensor in symbolic:
                 part = numbers[start : start + tensor.numel()]
-                definite[id(tensor)] = self.shadows.tensor(part, tensor.shape, tensor.dtype)
+                concrete[id(tensor)] = self.shadow.tensor(part, tensor.shape, tensor.dtype)
                 start += tensor.numel()
-            result = function(filled_in(holder, Tensor, [definite.get(id(t), t) for t in tensors]))
+            result = function(filled_in(holder, Tensor, [concrete.get(id(t), t) for t in tensors]))
             return result if isinstance(result, bool) else _Held(result)
 
-        return self.path.compute(case, *[element for tensor in traced for element in self.shadows.read(tensor)])
+        return self.path.compute(case, *[element for tensor in symbolic for element in self.shadow.read(tensor)])
 
     def _combined(self, results: Diagram) -> Tensor | None:
         """One tensor for a diagram of tensors, if all have the same shape and type."""
@@ -166,10 +166,10 @@ class Operations(TorchFunctionMode):
             return None
         if len({(option.value.shape, option.value.dtype) for option in options}) > 1:
             return None
-        elements = {option: self.shadows.read(option.value) for option in options}
+        elements = {option: self.shadow.read(option.value) for option in options}
         first = options[0].value
         merged = [apply(lambda option, i=i: elements[option][i], results) for i in range(first.numel())]  # type: ignore[misc]
-        return self.shadows.tensor(merged, first.shape, first.dtype)
+        return self.shadow.tensor(merged, first.shape, first.dtype)
 
     def _jointly(self, func: Callable, args: tuple, kwargs: dict) -> Any:
         """For an operation that we know nothing about: one call for each joint value of its arguments."""
@@ -182,7 +182,7 @@ class Operations(TorchFunctionMode):
         if all(isinstance(option, bool) for option in leaves(results)):
             return self.path.settle(results)
         combined = self._combined(results)
-        return self._definitely(func, args, kwargs) if combined is None else combined
+        return self._concretely(func, args, kwargs) if combined is None else combined
 
     def _pointwise(self, func: Callable, args: tuple, kwargs: dict) -> Tensor:
         tensors = found_in((args, kwargs), Tensor)
@@ -203,11 +203,11 @@ class Operations(TorchFunctionMode):
                 results[numbers] = func(*call[0], **call[1])
             return results[numbers].item()
 
-        columns = [self.shadows.read(tensor.expand(shape)) for tensor in tensors]
+        columns = [self.shadow.read(tensor.expand(shape)) for tensor in tensors]
         elements = [self.path.compute(element, *operands) for operands in zip(*columns, strict=True)]
         if not elements:
             return func(*args, **kwargs)
-        return self.shadows.tensor(elements, shape, next(iter(results.values())).dtype)
+        return self.shadow.tensor(elements, shape, next(iter(results.values())).dtype)
 
     def _numbered(self, data: Any) -> tuple[Any, list[Diagram]]:
         """`data` with a number for each element of each tensor, and the elements that the numbers stand for."""
@@ -215,24 +215,24 @@ class Operations(TorchFunctionMode):
 
         def numbers(tensor: Tensor) -> Tensor:
             start = len(elements)
-            elements.extend(self.shadows.read(tensor))
+            elements.extend(self.shadow.read(tensor))
             return torch.arange(start, len(elements)).reshape(tensor.shape)
 
         return replaced(data, Tensor, numbers), elements
 
     def _move(self, func: Callable, args: tuple, kwargs: dict) -> Any:
         data, options = args[0], (args[1:], kwargs)
-        if any(self.shadows.is_traced(tensor) for tensor in found_in(options, Tensor)):
+        if any(self.shadow.is_symbolic(tensor) for tensor in found_in(options, Tensor)):
             return self._move_by_case(func, data, options)
         if found_in(options, torch.dtype):
-            return self._definitely(func, args, kwargs)
+            return self._concretely(func, args, kwargs)
         result = func(*args, **kwargs)
         if _is_view(result, data):
             return result
         numbered, elements = self._numbered(data)
         moved = found_in(func(numbered, *args[1:], **kwargs), Tensor)
         for tensor, numbers in zip(found_in(result, Tensor), moved, strict=True):
-            self.shadows.write(tensor, cast([elements[number] for number in numbers.flatten().tolist()], tensor.dtype))
+            self.shadow.write(tensor, cast([elements[number] for number in numbers.flatten().tolist()], tensor.dtype))
         return result
 
     def _move_by_case(self, func: Callable, data: Any, options: tuple) -> Any:
@@ -261,14 +261,14 @@ class Operations(TorchFunctionMode):
         for storage, pick in self._picks.items():
             if address(pick.data) in changed and pick is not spared:
                 changed.add(storage)
-                self.shadows.stale.add(storage)
+                self.shadow.stale.add(storage)
 
     def _is_lookup(self, index: Any) -> bool:
-        """Whether an index holds only whole numbers, with a whole array of them traced."""
+        """Whether an index holds only whole numbers, with a whole array of them symbolic."""
         parts = index if isinstance(index, tuple) else (index,)
         if not all(type(part) is int or (isinstance(part, Tensor) and part.dtype == torch.int64) for part in parts):
             return False
-        return any(isinstance(part, Tensor) and part.numel() > 1 and self.shadows.is_traced(part) for part in parts)
+        return any(isinstance(part, Tensor) and part.numel() > 1 and self.shadow.is_symbolic(part) for part in parts)
 
     def _look_up(self, func: Callable, args: tuple, _: dict) -> Tensor:
         table, index = args
@@ -293,18 +293,18 @@ class Operations(TorchFunctionMode):
         return self._stacked(rows, args[0].shape)
 
     def _stacked(self, rows: Sequence[Tensor], shape: torch.Size) -> Tensor:
-        elements = [element for row in rows for element in self.shadows.read(row)]
-        return self.shadows.tensor(elements, shape + rows[0].shape, rows[0].dtype)
+        elements = [element for row in rows for element in self.shadow.read(row)]
+        return self.shadow.tensor(elements, shape + rows[0].shape, rows[0].dtype)
 
     def _convert(self, func: Callable, args: tuple, kwargs: dict) -> Any:
         result = func(*args, **kwargs)
         if not isinstance(result, Tensor) or _is_view(result, args[0]):
             return result
         elements = [element for part in flattened(args[0]) for element in self._elements(part)]
-        return self.shadows.write(result, cast(elements, result.dtype))
+        return self.shadow.write(result, cast(elements, result.dtype))
 
     def _elements(self, data: Any) -> list[Diagram]:
-        return self.shadows.read(data) if isinstance(data, Tensor) else np.ravel(data).tolist()
+        return self.shadow.read(data) if isinstance(data, Tensor) else np.ravel(data).tolist()
 
     def _reduce(self, func: Callable, args: tuple, kwargs: dict) -> Tensor:
         data, name = args[0], func.__name__
@@ -317,16 +317,14 @@ class Operations(TorchFunctionMode):
         reduced = list(range(data.dim())) if is_whole else found_in(dimensions, int)
         last = list(range(-len(reduced), 0))
         moved = data.movedim(reduced, last)
-        elements, width = self.shadows.read(moved), moved.shape[last[0] :].numel()
+        elements, width = self.shadow.read(moved), moved.shape[last[0] :].numel()
         lanes = [elements[start : start + width] for start in range(0, len(elements), width)]
         if name in kinds.FOLDS:
             return self._sums.folded(name, lanes, result)
-        rows = [
-            self._jointly(getattr(torch, name), (self.shadows.tensor(x, [width], data.dtype), 0), {}) for x in lanes
-        ]
+        rows = [self._jointly(getattr(torch, name), (self.shadow.tensor(x, [width], data.dtype), 0), {}) for x in lanes]
         self._sums.has_rounded |= result.is_floating_point() and len(lanes) > 1
-        found = cast([element for row in rows for element in self.shadows.read(row)], result.dtype)
-        self.shadows.write(result.movedim(reduced, last) if rows[0].dim() else result, found)
+        found = cast([element for row in rows for element in self.shadow.read(row)], result.dtype)
+        self.shadow.write(result.movedim(reduced, last) if rows[0].dim() else result, found)
         return result
 
     def _in_place(self, func: Callable, args: tuple, kwargs: dict) -> Tensor | None:
@@ -339,20 +337,20 @@ class Operations(TorchFunctionMode):
             return target
         plain = f"__{name[3:]}" if name.startswith("__i") else name[:-1]
         if not kinds.is_pointwise(plain) and plain not in kinds.FILLS:
-            return self._definitely(func, args, kwargs)
+            return self._concretely(func, args, kwargs)
         result = self._call(getattr(Tensor, plain), args, kwargs)
-        return self.shadows.write(target, cast(self.shadows.read(result), target.dtype))
+        return self.shadow.write(target, cast(self.shadow.read(result), target.dtype))
 
     def _assign(self, target: Tensor, index: Any, value: Any) -> None:
         if not isinstance(value, Tensor):
             value = self._call(torch.as_tensor, (value,), {"dtype": target.dtype})
-        value = self.shadows.tensor(cast(self.shadows.read(value), target.dtype), value.shape, target.dtype)
+        value = self.shadow.tensor(cast(self.shadow.read(value), target.dtype), value.shape, target.dtype)
 
-        def assigned(definite_index: Any) -> Tensor:
+        def assigned(concrete_index: Any) -> Tensor:
             (numbers, new), elements = self._numbered((target, value))
-            numbers[definite_index] = new
+            numbers[concrete_index] = new
             moved = [elements[number] for number in numbers.flatten().tolist()]
-            return self.shadows.tensor(moved, target.shape, target.dtype)
+            return self.shadow.tensor(moved, target.shape, target.dtype)
 
         is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == target.shape
         if is_mask and not value.dim():
@@ -361,7 +359,7 @@ class Operations(TorchFunctionMode):
             result = self._combined(self._for_each_case(index, assigned))
         if result is None:
             raise CannotEnumerate("assigns to a tensor in a way that cannot be followed")
-        self.shadows.write(target, self.shadows.read(result))
+        self.shadow.write(target, self.shadow.read(result))
 
 
 @lru_cache(maxsize=256)

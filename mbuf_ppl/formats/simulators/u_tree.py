@@ -38,7 +38,7 @@ class Samples:
     choices: int
 
 
-class Abstraction:
+class UTree:
     """`situation_of[i]` is the situation of the i-th observation of the samples."""
 
     def __init__(self, samples: Samples, horizon: int) -> None:

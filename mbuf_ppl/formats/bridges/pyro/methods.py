@@ -16,19 +16,19 @@ import numpy as np
 import torch
 
 from ....model import ModelError
-from ....tracing.diagrams import ways_to_leaves
+from ....tracing.diagrams import paths_to_leaves
 from ....tracing.enumeration import CannotEnumerate, InconsistentError
-from ....tracing.paths import Setting
-from .loops import refuse_if_endless
+from ....tracing.paths import Assignment
+from .directed_search import PartialAssignment, packed
 from .memory import Memory
 from .precision import refined, walked_again
 from .probing import Prober, number_of_checks
+from .purity import changed_harmlessly, listed, refuse, refuse_if_counting
 from .randomness import without_own_randomness
-from .remembering import changed_harmlessly, listed, refuse, refuse_if_counting
 from .runs import Allowance, PossiblePath, Subject, TorchDrew
 from .sites import VectorError
+from .termination import refuse_if_endless
 from .traces import Run, Trace
-from .witnesses import Demand, packed
 
 Result = TypeVar("Result")
 
@@ -44,7 +44,7 @@ class _Walk(NamedTuple):
 _WALKS = (_Walk(2**12, is_concrete=True), _Walk(2**13, is_concrete=False), _Walk(2**16, is_concrete=True))
 # The first run tells how many paths that is. Others may be this many times as long.
 _LONGER_PATHS = 2
-# Even a walk is compared with plain runs, which would show memory that cannot be reached. They may visit this many
+# Even a walk is compared with concrete runs, which would show memory that cannot be reached. They may visit this many
 # sites, within these numbers of steps.
 _CHECKED_SITES = 1000
 _FEWEST_CHECKS, _MOST_CHECKS = 10, 50
@@ -63,9 +63,9 @@ def first_run(subject: Subject) -> Run:
     while True:
         try:
             with without_own_randomness(subject.function):
-                return subject.run(PossiblePath(Setting({}, np.random.default_rng(0))))
+                return subject.run(PossiblePath(Assignment({}, np.random.default_rng(0))))
         except VectorError as error:
-            subject.recast(subject.cast.with_family(error.name, error.shape))
+            subject.redeclare(subject.schema.with_family(error.name, error.shape))
         except TorchDrew:
             continue
         except IndexError as error:
@@ -80,7 +80,7 @@ def traced(subject: Subject) -> Found:
         # It has imported something, which it may keep memory in.
         subject.memory = Memory(subject.function)
     if subject.is_init and not first.values and first.returned != {}:
-        states = ", ".join(state.name for state in subject.cast.states)
+        states = ", ".join(state.name for state in subject.schema.states)
         raise ModelError(f"init sets no state: name a site, or a key of a dict that it returns, after one of {states}")
     sites = max(len(first.chances), len(first.values), 1)
     with without_own_randomness(subject.function):
@@ -95,7 +95,7 @@ def _with_memory(subject: Subject, sites: int) -> Found:
         refuse_if_counting(subject, [subject.disturbed_at])
     refuse_if_endless(subject)
     # Last values tend to give the widest draws.
-    subject.run(PossiblePath(Setting({}, np.random.default_rng(0), lean=1)))
+    subject.run(PossiblePath(Assignment({}, np.random.default_rng(0), lean=1)))
     try:
         found = _by_first_method(subject, sites)
     except InconsistentError:
@@ -132,21 +132,21 @@ def _is_compiled(subject: Subject) -> bool:
     return any(isinstance(entry.thing, torch.ScriptFunction | torch.jit.ScriptModule) for entry in subject.memory.reach)
 
 
-def _by_walking(subject: Subject, sites: int, work: int, definite: bool) -> Found | None:
-    if not definite and _is_compiled(subject):
+def _by_walking(subject: Subject, sites: int, work: int, is_concrete: bool) -> Found | None:
+    if not is_concrete and _is_compiled(subject):
         return None
     most = Allowance(work // sites, _LONGER_PATHS * work)
     try:
-        runs = _at_full_width(subject, lambda: subject.walked(most, definite))
+        runs = _at_full_width(subject, lambda: subject.walked(most, is_concrete))
     except (CannotEnumerate, Exception):
-        # If the function itself is at fault, probing's plain runs will raise the error again.
+        # If the function itself is at fault, probing's concrete runs will raise the error again.
         return None
-    trace = walked_again(subject, runs, most, definite)
+    trace = walked_again(subject, runs, most, is_concrete)
     doubt = next((run.doubt for run in runs if run.doubt), None)
     checks = number_of_checks(sites) if doubt else _few_checks(sites)
-    aimed = [] if definite else _telling(trace, number_of_checks(sites))
+    aimed = [] if is_concrete else _telling(trace, number_of_checks(sites))
     rng = np.random.default_rng(1)
-    if any(subject.departs(trace, Setting(given, rng)) for given in aimed + [{}] * checks):
+    if any(subject.departs(trace, Assignment(given, rng)) for given in aimed + [{}] * checks):
         return None
     return Found(trace, doubt, checks)
 
@@ -162,7 +162,7 @@ def _few_checks(sites: int) -> int:
     return min(max(_CHECKED_SITES // sites, _FEWEST_CHECKS), _MOST_CHECKS)
 
 
-def _telling(trace: Trace, most: int) -> list[Demand]:
-    """Settings that give each variable each of its values and each draw each of its chances, the rarest first."""
-    ways = [way for _, diagram in trace.parts() for way in itertools.islice(ways_to_leaves(diagram).values(), most)]
+def _telling(trace: Trace, most: int) -> list[PartialAssignment]:
+    """Assignments that give each variable each of its values and each draw each of its chances, the rarest first."""
+    ways = [way for _, diagram in trace.parts() for way in itertools.islice(paths_to_leaves(diagram).values(), most)]
     return packed(sorted(ways, key=len, reverse=True))[:most]

@@ -1,4 +1,4 @@
-"""Fresh real episodes, against the tables: each step must be possible, and about as frequent as they say."""
+"""Conformance testing on fresh real episodes: each step must be possible, and about as frequent as the tables say."""
 
 import itertools
 from collections import Counter, defaultdict
@@ -8,13 +8,13 @@ import numpy as np
 
 from ...model import MbufError
 from .harness import Harness, Moment
-from .levels import Levels
+from .rounding import Rounding
 from .snapshots import frozen
 from .tables import Tables
 from .transitions import ENDED
 
 _STEPS, _FEWEST_EPISODES, _MOST_EPISODES = 3000, 8, 600
-# The survey's episodes have lower seeds.
+# The episodes that suggest invariants have lower seeds.
 _FIRST_SEED = 10**6
 # A frequency is wrong if a right model would give one as far off with less than this chance.
 _SURPRISE = 1e-9
@@ -31,11 +31,13 @@ class MismatchError(MbufError):
     """The model and the simulator differ."""
 
 
-class Checker:
+class ConformanceTest:
     """`guide` gives the actions that an episode begins with, which lead it to where chance seldom would."""
 
-    def __init__(self, harness: Harness, tables: Tables, observations: Mapping[Hashable, int], levels: Levels) -> None:
-        self._harness, self._tables, self._observations, self._levels = harness, tables, observations, levels
+    def __init__(
+        self, harness: Harness, tables: Tables, observations: Mapping[Hashable, int], rounding: Rounding
+    ) -> None:
+        self._harness, self._tables, self._observations, self._rounding = harness, tables, observations, rounding
         self._counts: dict[Hashable, Counter[Sight]] = defaultdict(Counter)
         self._forecasts: dict[Hashable, tuple[dict[Sight, Belief], str]] = {}
         self.steps = self.episodes = 0
@@ -80,7 +82,7 @@ class Checker:
         situation = belief and tuple(belief.items()), action, is_last
         if situation not in self._forecasts:
             self._forecasts[situation] = self._forecast(belief, action, is_last), place()
-        forecast, rewards = self._forecasts[situation][0], map(self._levels.of, (moment.seen, moment.wanted))
+        forecast, rewards = self._forecasts[situation][0], map(self._rounding.of, (moment.seen, moment.wanted))
         shown = self._observations.get(frozen(moment.observation))
         sight: Sight = (shown, *rewards, moment.is_tampering, is_last or moment.is_last)  # type: ignore[assignment]
         if sight not in forecast:

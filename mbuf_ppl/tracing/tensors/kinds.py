@@ -34,7 +34,7 @@ MULTILINEAR = _names("conv1d conv2d conv3d einsum tensordot outer bmm kron")
 PLACES = _names("pad tril triu diag index_fill")
 ROUNDS_INTEGERS = _names("avg_pool1d avg_pool2d")
 LINEAR = PLACES | ROUNDS_INTEGERS | _names("diff scatter index_add index_put")
-# These hand numbers over to Python, which can hold only definite ones.
+# These hand numbers over to Python, which can hold only concrete ones.
 SHARES = _names("numpy __array__ __dlpack__ data_ptr storage untyped_storage")
 EXPORTS = SHARES | _names("item tolist __int__ __float__ __index__ __format__ __repr__ __deepcopy__ __reduce_ex__")
 # These have a form that works in place and gives the same numbers, as those that go element by element have.

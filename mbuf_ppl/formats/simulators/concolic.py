@@ -1,7 +1,8 @@
-"""Values that tell when a step reads them: concolic execution, for the attributes that were set aside.
+"""Concolic values (Sen, Marinov and Agha's CUTE, 2005), which tell when a step reads an attribute that was set aside.
 
-A watched value computes as its plain value does, and keeps its slope in each attribute that it came from. So
-`total + r - total` is plain again, and `clock >= 100` says for how many more steps its answer stands.
+One computes as its concrete value does. Its symbolic part is only its slope in each attribute that it came from. So
+`total + r - total` is plain again, and `clock >= 100` says for how many more steps its answer stands. A decision
+diagram, as for Pyro's inputs, would not do: a clock or a total has no finite list of values.
 """
 
 import copy
@@ -24,7 +25,7 @@ Slopes = dict[Hashable, float]
 _QUIET_METHODS = frozenset({"append", "extend", "add", "update", "clear", "discard", "get", "setdefault", "copy"})
 
 
-class Watch:
+class Reads:
     """What the runs of one step read.
 
     They would go the same way for `lasts` more steps of the clocks. `shifts` has each other source that was read, with
@@ -34,7 +35,7 @@ class Watch:
     of those that are `kept` are state.
     """
 
-    current: ClassVar["Watch"]
+    current: ClassVar["Reads"]
 
     def __init__(self, kept: Container[Hashable] = ()) -> None:
         self.kept = kept
@@ -68,22 +69,22 @@ class Watch:
                 self.lasts = min(self.lasts, max(math.floor(turn) - 1, 0))
 
 
-Watch.current = Watch()
+Reads.current = Reads()
 
 
 def plain(thing: Any) -> Any:
-    return thing.watched_value if type(thing) is Watched else thing
+    return thing.concrete_value if type(thing) is Concolic else thing
 
 
 def escaped(thing: Any) -> Any:
-    if type(thing) is not Watched:
+    if type(thing) is not Concolic:
         return thing
-    Watch.current.escape(thing.slopes)
-    return thing.watched_value
+    Reads.current.escape(thing.slopes)
+    return thing.concrete_value
 
 
 def _slopes(thing: Any) -> Slopes:
-    return thing.slopes if type(thing) is Watched else {}
+    return thing.slopes if type(thing) is Concolic else {}
 
 
 def _combined(left: Any, left_factor: float, right: Any, right_factor: float) -> Slopes:
@@ -95,7 +96,7 @@ def _combined(left: Any, left_factor: float, right: Any, right_factor: float) ->
 
 def _derived(value: Any, left: Any, right: Any = None) -> Any:
     """A value that depends on these in some unknown way."""
-    return Watched(value, _combined(left, math.nan, right, math.nan))
+    return Concolic(value, _combined(left, math.nan, right, math.nan))
 
 
 def _arithmetic(op: Callable, left: Any, right: Any) -> Any:
@@ -106,22 +107,22 @@ def _arithmetic(op: Callable, left: Any, right: Any) -> Any:
         slopes = _combined(left, op(1, y), None, 0)
     elif op is operator.mul and type(left) in NUMBERS and type(y) in NUMBERS:
         slopes = _combined(None, 0, right, x)
-    elif op in (operator.add, operator.iadd) and isinstance(x, TRANSCRIPTS) and type(right) is not Watched:
+    elif op in (operator.add, operator.iadd) and isinstance(x, TRANSCRIPTS) and type(right) is not Concolic:
         slopes = _slopes(left)
     else:
         return _derived(op(x, y), left, right)
-    return Watched(op(x, y), slopes) if slopes else op(x, y)
+    return Concolic(op(x, y), slopes) if slopes else op(x, y)
 
 
 def _comparison(op: Callable, left: Any, right: Any) -> Any:
     x, y = plain(left), plain(right)
     if type(x) in NUMBERS and type(y) in NUMBERS:
-        Watch.current.compared(float(x) - float(y), _combined(left, 1, right, -1))
+        Reads.current.compared(float(x) - float(y), _combined(left, 1, right, -1))
         return op(x, y)
     if op in (operator.eq, operator.ne) and (x is None or y is None):
         return op(x, y)
     for source in _slopes(left):
-        Watch.current.suggestions.setdefault(source, []).append(y)
+        Reads.current.suggestions.setdefault(source, []).append(y)
     return op(escaped(left), escaped(right))
 
 
@@ -133,40 +134,40 @@ def _items_from_the_end(key: Any) -> int | None:
     return -key if type(key) is int and key < 0 else None
 
 
-class Watched:
-    __slots__ = ("slopes", "watched_value")
+class Concolic:
+    __slots__ = ("concrete_value", "slopes")
 
     def __init__(self, value: Any, slopes: Slopes) -> None:
-        self.watched_value, self.slopes = value, slopes
+        self.concrete_value, self.slopes = value, slopes
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        return type(self.watched_value)
+        return type(self.concrete_value)
 
     def __bool__(self) -> bool:
         if self._is_transcript():
             return bool(self._tail(1))
-        is_number = type(self.watched_value) in NUMBERS
+        is_number = type(self.concrete_value) in NUMBERS
         return bool(_comparison(operator.ne, self, 0) if is_number else escaped(self))
 
     def _is_transcript(self) -> bool:
         """Whether it is one that was set aside, with perhaps something added at its end."""
-        return isinstance(self.watched_value, TRANSCRIPTS) and list(self.slopes.values()) == [1]
+        return isinstance(self.concrete_value, TRANSCRIPTS) and list(self.slopes.values()) == [1]
 
     def _tail(self, items: int) -> Any:
-        (source,), tails = self.slopes, Watch.current.tails
+        (source,), tails = self.slopes, Reads.current.tails
         tails[source] = max(tails.get(source, 0), items)
-        return self.watched_value
+        return self.concrete_value
 
     def __len__(self) -> int:
         if not self._is_transcript():
             return len(escaped(self))
-        Watch.current.counted.update(self.slopes)
-        return len(self.watched_value)
+        Reads.current.counted.update(self.slopes)
+        return len(self.concrete_value)
 
     def __contains__(self, item: Any) -> bool:
         for source in self.slopes:
-            Watch.current.suggestions.setdefault(source, []).append(
+            Reads.current.suggestions.setdefault(source, []).append(
                 plain(item) if isinstance(self, str) else [plain(item)]
             )
         return escaped(item) in escaped(self)
@@ -175,10 +176,10 @@ class Watched:
         return _arithmetic(operator.mul, self, -1)
 
     def __abs__(self) -> Any:
-        return _derived(abs(self.watched_value), self)
+        return _derived(abs(self.concrete_value), self)
 
     def __round__(self, *digits: Any) -> Any:
-        return _derived(round(self.watched_value, *digits), self)
+        return _derived(round(self.concrete_value, *digits), self)
 
     def __iadd__(self, other: Any) -> Any:
         return _arithmetic(operator.iadd, self, other)
@@ -186,21 +187,21 @@ class Watched:
     def __getitem__(self, key: Any) -> Any:
         if self._is_transcript() and (items := _items_from_the_end(key)):
             return self._tail(items)[key]
-        return _derived(self.watched_value[plain(key)], self, key)
+        return _derived(self.concrete_value[plain(key)], self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self.watched_value[self._stored(key)] = self._stored(value)
+        self.concrete_value[self._stored(key)] = self._stored(value)
 
     def _stored(self, thing: Any) -> Any:
         """What goes into a transcript whose end is state has been read."""
-        return escaped(thing) if any(source in Watch.current.kept for source in self.slopes) else plain(thing)
+        return escaped(thing) if any(source in Reads.current.kept for source in self.slopes) else plain(thing)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
         if name not in _QUIET_METHODS:
             return getattr(escaped(self), name)
-        method = getattr(self.watched_value, name)
+        method = getattr(self.concrete_value, name)
 
         def call(*arguments: Any, **options: Any) -> Any:
             result = method(*map(self._stored, arguments), **options)
@@ -211,10 +212,10 @@ class Watched:
         return call
 
     def __copy__(self) -> Any:
-        return Watched(copy.copy(self.watched_value), self.slopes)
+        return Concolic(copy.copy(self.concrete_value), self.slopes)
 
     def __deepcopy__(self, memo: dict) -> Any:
-        return Watched(copy.deepcopy(self.watched_value, memo), self.slopes)
+        return Concolic(copy.deepcopy(self.concrete_value, memo), self.slopes)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(escaped(self), dtype, copy=copy or None)
@@ -265,12 +266,12 @@ def _define_operators() -> None:
 
     for name in _ARITHMETIC:
         op = getattr(operator, f"__{name}__")
-        setattr(Watched, f"__{name}__", forward(_arithmetic, op))
-        setattr(Watched, f"__r{name}__", reflected(op))
+        setattr(Concolic, f"__{name}__", forward(_arithmetic, op))
+        setattr(Concolic, f"__r{name}__", reflected(op))
     for name in _ORDERS:
-        setattr(Watched, f"__{name}__", forward(_comparison, getattr(operator, name)))
+        setattr(Concolic, f"__{name}__", forward(_comparison, getattr(operator, name)))
     for name, convert in _CONVERSIONS.items():
-        setattr(Watched, f"__{name}__", converting(convert))
+        setattr(Concolic, f"__{name}__", converting(convert))
 
 
 _define_operators()

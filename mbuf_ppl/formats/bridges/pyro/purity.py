@@ -1,4 +1,4 @@
-"""Refusing a function whose next step depends on its earlier calls. A cache or a log does no harm."""
+"""Refusing a function that is not pure, in that a step depends on earlier calls. A cache or a log does no harm."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ....model import ModelError
-from ....tracing.paths import Setting
+from ....tracing.paths import Assignment
+from .directed_search import PartialAssignment
 from .memory import Memory
 from .runs import PossiblePath, Subject, TorchDrew
 from .traces import Trace
-from .witnesses import Demand
 
 _NAMES_SHOWN = 3
 # A coin of init that is kept shows in this many runs, but for once in 2,000 times.
@@ -30,13 +30,13 @@ def refuse(names: Sequence[str]) -> NoReturn:
     )
 
 
-def refuse_if_counting(subject: Subject, settings: Sequence[Demand]) -> None:
+def refuse_if_counting(subject: Subject, assignments: Sequence[PartialAssignment]) -> None:
     """What the same calls change again and again may matter at the millionth, where no check would see it."""
     summaries = []
     for _ in range(2):
         rng = np.random.default_rng(0)
-        for given in settings:
-            subject.run(PossiblePath(Setting(given, rng)))
+        for given in assignments:
+            subject.run(PossiblePath(Assignment(given, rng)))
         summaries.append(Memory(subject.function).summary())
     first, second = summaries
     moving = [name for name in first | second if first.get(name) != second.get(name)]
@@ -49,7 +49,7 @@ def refuse_if_handed_over(start: Subject, step: Callable[..., Any]) -> None:
     rng, summaries = np.random.default_rng(0), []
     for _ in range(_RUNS_OF_INIT):
         with contextlib.suppress(TorchDrew):
-            start.run(PossiblePath(Setting({}, rng)))
+            start.run(PossiblePath(Assignment({}, rng)))
         if start.disturbed_at is not None:
             summaries.append((memory := Memory(step)).summary())
     for summary in summaries:
@@ -58,20 +58,20 @@ def refuse_if_handed_over(start: Subject, step: Callable[..., Any]) -> None:
             raise ModelError(f"init leaves a draw in {listed(read)} for the step function; declare that as a state")
 
 
-def changed_harmlessly(subject: Subject, trace: Trace, settings: Sequence[Demand]) -> list[str]:
-    """What the function changes. Each setting must give the same as the first call, and after one that changed it."""
+def changed_harmlessly(subject: Subject, trace: Trace, assignments: Sequence[PartialAssignment]) -> list[str]:
+    """What it changes. Each assignment must give the same as the first call, and after one that changed it."""
     rng = np.random.default_rng(0)
     disturbing = subject.disturbed_at or {}
     subject.memory.put_back()
-    subject.run(PossiblePath(Setting(disturbing, rng)))
+    subject.run(PossiblePath(Assignment(disturbing, rng)))
     names = subject.memory.changes()
     refuse_if_counting(subject, [disturbing])
-    refuse_if_counting(subject, settings)
+    refuse_if_counting(subject, assignments)
     names += subject.memory.changes()
-    for given in settings:
+    for given in assignments:
         subject.memory.put_back()
-        as_first_call = subject.departs(trace, Setting(given, rng))
-        subject.run(PossiblePath(Setting(disturbing, rng)))
-        if as_first_call or subject.departs(trace, Setting(given, rng)):
+        as_first_call = subject.departs(trace, Assignment(given, rng))
+        subject.run(PossiblePath(Assignment(disturbing, rng)))
+        if as_first_call or subject.departs(trace, Assignment(given, rng)):
             refuse(names)
     return names

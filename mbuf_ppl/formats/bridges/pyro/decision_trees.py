@@ -6,28 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....tracing.diagrams import Diagram, Unknown, apply, value_of
+from ....tracing.diagrams import Diagram, Symbol, apply, value_of
 
 # A split that leaves this share of the information may owe its gain to chance.
 _HARDLY_LESS = 0.9
 # Looking two splits ahead takes time that grows with the square of the parents.
 _MOST_PAIRED = 24
-# The values that each unknown may have on one way down a tree.
-Way = dict[Unknown, tuple[int, ...]]
+# The values that each symbol may have on one way down a tree.
+Branch = dict[Symbol, tuple[int, ...]]
 
 
 class Tree(NamedTuple):
     diagram: Diagram
-    ways: list[tuple[Way, Any]]
+    ways: list[tuple[Branch, Any]]
 
 
-def grown(parents: Sequence[Unknown], inputs: np.ndarray, was_read: np.ndarray, labels: Sequence[Any]) -> Tree:
+def grown(parents: Sequence[Symbol], inputs: np.ndarray, was_read: np.ndarray, labels: Sequence[Any]) -> Tree:
     """`inputs` and `was_read` are [example, parent]. What a run did not read cannot explain its label."""
     numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     answers = np.array([numbering[label] for label in labels])
-    ways: list[tuple[Way, Any]] = []
+    ways: list[tuple[Branch, Any]] = []
 
-    def below(rows: np.ndarray, way: Way) -> Diagram:
+    def below(rows: np.ndarray, way: Branch) -> Diagram:
         if (answers[rows] == answers[rows[0]]).all():
             ways.append((way, labels[rows[0]]))
             return labels[rows[0]]

@@ -1,6 +1,6 @@
-"""Tensors whose elements are diagrams.
+"""Shadow memory (as in Valgrind: Nethercote and Seward, 2007) for tensors whose elements are diagrams.
 
-Each is a real tensor of the right shape and type. A known element stands in its memory. An unknown one is kept
+Each is a real tensor of the right shape and type. A concrete element stands in its memory. A symbolic one is kept
 beside it, by its place in the storage, so that every view shares it as it would share a number.
 """
 
@@ -10,9 +10,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from .diagrams import Diagram, Node, apply
-from .enumeration import CannotEnumerate
-from .paths import Path
+from ..diagrams import Diagram, Node, apply
+from ..enumeration import CannotEnumerate
+from ..paths import Path
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -63,8 +63,8 @@ def cast(elements: Sequence[Diagram], dtype: torch.dtype) -> list[Diagram]:
     return [apply(lambda number: _converted(number, dtype), element) for element in elements]
 
 
-class Shadows:
-    """The unknown elements of one run's tensors. `stale` has the storages that may not be read again.
+class ShadowMemory:
+    """The symbolic elements of one run's tensors. `stale` has the storages that may not be read again.
 
     `on_read` is told of each tensor whose elements are read.
     """
@@ -85,7 +85,7 @@ class Shadows:
         return self._cells.get(storage, {})
 
     @unobserved
-    def is_traced(self, tensor: torch.Tensor) -> bool:
+    def is_symbolic(self, tensor: torch.Tensor) -> bool:
         cells = self._cells_of(tensor)
         return bool(cells) and not cells.keys().isdisjoint(_places(tensor))
 
@@ -130,7 +130,7 @@ class Shadows:
             else:
                 cells.pop(place, None)
 
-    def make_definite(self, tensor: torch.Tensor) -> None:
+    def concretise(self, tensor: torch.Tensor) -> None:
         """The paths part here, and on each the tensor is an ordinary one."""
-        if self.is_traced(tensor):
+        if self.is_symbolic(tensor):
             self.write(tensor, [self.path.settle(element) for element in self.read(tensor)])

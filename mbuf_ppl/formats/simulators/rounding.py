@@ -8,7 +8,7 @@ _ROUNDING, _ALL_BUT_ZERO = 1e-10, 1e-13
 _SHORT_DIGITS = 8
 
 
-class Levels:
+class Rounding:
     def __init__(self) -> None:
         self._sorted, self._known = [0.0], {0.0: 0.0}
 

@@ -82,7 +82,7 @@ class _Loop(NamedTuple):
     depth: int
 
 
-class Brancher:
+class Enumerator:
     """It counts its `runs`, and remembers which places in the code loop. `look` is called at every so many."""
 
     def __init__(self, budget: Budget) -> None:

@@ -1,4 +1,4 @@
-"""Sums and other reductions of traced elements, which have too many joint values to hand each to torch."""
+"""Sums and other reductions of symbolic elements, which have too many joint values to hand each to torch."""
 
 import math
 import operator
@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .diagrams import Diagram, apply, leaves
+from ..diagrams import Diagram, apply, leaves
+from .kinds import FOLDS
 from .nesting import found_in, replaced
-from .shadows import Shadows, cast
-from .torch_kinds import FOLDS
+from .shadow_memory import ShadowMemory, cast
 
 # Multiples of this that add up to less than the next fit in a float32's 24 bits, so no order of adding rounds them.
 _GRID = 2.0**-8
@@ -22,8 +22,8 @@ _LARGEST_EXACT_TOTAL = 2.0**16
 class Sums:
     """`has_rounded` is set when a result may differ from torch's in its last bits, as we add in another order."""
 
-    def __init__(self, shadows: Shadows) -> None:
-        self._shadows = shadows
+    def __init__(self, shadow: ShadowMemory) -> None:
+        self._shadow = shadow
         self.has_rounded = False
 
     def _fold(self, name: str, terms: Sequence[Diagram], dtype: torch.dtype) -> Diagram:
@@ -36,7 +36,7 @@ class Sums:
         return apply(lambda total: total / len(terms), result) if name == "mean" else result
 
     def _filled(self, result: Tensor, totals: Sequence[Diagram]) -> Tensor:
-        return self._shadows.write(result, cast(totals, result.dtype))
+        return self._shadow.write(result, cast(totals, result.dtype))
 
     def folded(self, name: str, lanes: Sequence[Sequence[Diagram]], result: Tensor) -> Tensor:
         """`result` with the sum, maximum or the like of each lane."""
@@ -52,7 +52,7 @@ class Sums:
         constant = at(torch.zeros(operand.numel(), dtype=operand.dtype))
         terms = [[number] for number in constant.flatten().tolist()]
         units = torch.eye(operand.numel(), dtype=operand.dtype)
-        for element, unit in zip(self._shadows.read(operand), units, strict=True):
+        for element, unit in zip(self._shadow.read(operand), units, strict=True):
             moved = at(unit)
             weights = torch.where(moved == constant, 0, moved.double() - constant.double()).flatten()
             for place in weights.nonzero().flatten().tolist():
@@ -63,7 +63,7 @@ class Sums:
         """A product of matrices, with the bias of a linear layer if there is one."""
 
         def summands(tensor: Tensor) -> np.ndarray:
-            return np.array([_Terms([element]) for element in self._shadows.read(tensor)]).reshape(tensor.shape)
+            return np.array([_Terms([element]) for element in self._shadow.read(tensor)]).reshape(tensor.shape)
 
         left, right, *bias = map(summands, found_in((args, kwargs), Tensor))
         total = left @ (right.T if func.__name__ == "linear" else right)

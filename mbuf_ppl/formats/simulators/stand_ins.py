@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...tracing.enumeration import MOST_PATHS, CannotEnumerate
-from .branching import NEGLIGIBLE, Run, present_run
+from .enumerator import NEGLIGIBLE, Run, present_run
 from .intervals import (
     EXPONENTIAL_RANGE,
     NORMAL_RANGE,

@@ -1,6 +1,7 @@
-"""A breadth-first search of all that a simulator can do, a step of the episode at a time.
+"""Explicit-state reachability: a breadth-first search of all that a simulator can do, a step of the episode at a time.
 
-A *row* is a state and an action. It is run again only when its clocks may have changed what it does.
+A *row* is a state and an action. Clocks are no part of a state, so a row is run again only when they may have changed
+what it does.
 """
 
 from array import array
@@ -16,7 +17,7 @@ from ...model import MbufError, limits
 from ...model.matrices import ranges
 from ...tracing.enumeration import CannotEnumerate
 from .harness import Harness, blamed, fault
-from .survey import StaleConstants, Survey
+from .invariants import Invariants, StaleConstants
 from .transitions import ENDED, Event, Transitions, are_alike
 
 MOST_STATES = 2**19
@@ -36,7 +37,7 @@ Progress = Callable[[str], None]
 
 
 @dataclass(frozen=True)
-class Listing:
+class StateSpace:
     """A *piece* p is what row `rows[p]` does from step `times[p]` on, until that row's next piece.
 
     Its entries are `pointers[p]:pointers[p + 1]` of `outcomes`, which are places in `events`, and of `chances`. The
@@ -59,16 +60,16 @@ class Listing:
     refusal: str | None
 
 
-class Search:
+class BreadthFirstSearch:
     """It gives up as soon as it foresees that it will need more than its budget."""
 
     def __init__(
-        self, harness: Harness, survey: Survey, transitions: Transitions, budget: Budget, progress: Progress
+        self, harness: Harness, invariants: Invariants, transitions: Transitions, budget: Budget, progress: Progress
     ) -> None:
         self._budget, self._steps_began = budget, 0.0
         self._last_look = 0, 0
-        transitions.brancher.look = self._look
-        self._harness, self._survey, self._transitions, self._progress = harness, survey, transitions, progress
+        transitions.enumerator.look = self._look
+        self._harness, self._invariants, self._transitions, self._progress = harness, invariants, transitions, progress
         self._events: dict[Event, int] = {}
         self._rows, self._times, self._pointers = array("q"), array("q"), array("q", [0])
         self._outcomes, self._targets, self._chances = array("q"), array("q"), array("d")
@@ -76,13 +77,13 @@ class Search:
         self._piece, self._until, self._brief = array("q"), array("q"), array("q")
         self._next_look, self._rows_run, self._rows_begun, self._rows_to_repeat, self._time = 0.0, 0, 0, 0, 0
 
-    def listing(self, horizon: int | None) -> Listing:
+    def state_space(self, horizon: int | None) -> StateSpace:
         harness = self._harness
         with blamed("in reset"):
             starts = self._transitions.starts()
         self._steps_began = self._budget.used
         known = harness.limit_within(horizon)
-        deepest = known or (limits.HORIZON if self._survey.has_time_limit else _OPEN_ENDED_STEPS)
+        deepest = known or (limits.HORIZON if self._invariants.has_time_limit else _OPEN_ENDED_STEPS)
         frontier, depth, refusal, is_closed = distinct(np.array([event.state for event in starts])), 0, None, False
         while len(frontier) and depth < deepest and not is_closed:
             rows = (frontier[:, None] * harness.choices + np.arange(harness.choices)).ravel()
@@ -95,7 +96,7 @@ class Search:
             if depth == deepest and not known:
                 deepest = self._past_the_next_turn(depth)
         self._check_constants()
-        return Listing(
+        return StateSpace(
             starts=starts,
             events=list(self._events),
             rows=np.array(self._rows),
@@ -176,11 +177,11 @@ class Search:
         return bool(len(frontier) and is_run[frontier].all() and (until[is_run] == _FOR_EVER).all())
 
     def _check_constants(self) -> None:
-        if self._survey.drop_changed_constants():
+        if self._invariants.drop_changed_constants():
             raise StaleConstants
 
     def _look(self) -> None:
-        states, runs, now = len(self._transitions), self._transitions.brancher.runs, self._budget.used
+        states, runs, now = len(self._transitions), self._transitions.enumerator.runs, self._budget.used
         if states > MOST_STATES:
             raise CannotEnumerate(f"has more than {MOST_STATES:,} states")
         waiting = states * self._harness.choices - self._rows_begun + self._rows_to_repeat
@@ -197,16 +198,16 @@ class Search:
             self._progress(f"enumerating: {states:,} states within {self._time + 1} steps, after {runs:,} runs")
 
 
-def without_the_time_limit(listing: Listing, steps: int) -> np.ndarray:
+def without_the_time_limit(space: StateSpace, steps: int) -> np.ndarray:
     """Which pieces are needed. One that differs from the piece before it only in being the last step is not."""
-    is_needed = np.ones(len(listing.rows), bool)
-    order = np.lexsort((listing.times, listing.rows))
-    is_repeat = (np.diff(listing.rows[order]) == 0) & (listing.times[order[1:]] == steps - 1)
+    is_needed = np.ones(len(space.rows), bool)
+    order = np.lexsort((space.times, space.rows))
+    is_repeat = (np.diff(space.rows[order]) == 0) & (space.times[order[1:]] == steps - 1)
 
     def shown(piece: int) -> dict[Hashable, float]:
         found: dict[Hashable, float] = defaultdict(float)
-        for entry in range(listing.pointers[piece], listing.pointers[piece + 1]):
-            found[listing.events[listing.outcomes[entry]][1:]] += listing.chances[entry]
+        for entry in range(space.pointers[piece], space.pointers[piece + 1]):
+            found[space.events[space.outcomes[entry]][1:]] += space.chances[entry]
         return found
 
     for earlier, last in zip(order[:-1][is_repeat].tolist(), order[1:][is_repeat].tolist(), strict=True):
