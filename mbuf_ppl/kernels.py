@@ -24,8 +24,13 @@ def _private_folder() -> Path:
     return folder
 
 
-def kernel(**options: Any) -> Callable[[Callable], Any]:
-    """`numba.njit` with these options, cached if that is at all possible."""
+def kernel(lean: bool = False, **options: Any) -> Callable[[Callable], Any]:
+    """`numba.njit` with these options, cached if that is at all possible.
+
+    A `lean` kernel can make no array, and does not count references to arrays, which can take longer than the work.
+    """
+    if lean:
+        options["_nrt"] = False
 
     def compiled(function: Callable) -> Any:
         with suppress(RuntimeError):
@@ -39,6 +44,4 @@ def kernel(**options: Any) -> Callable[[Callable], Any]:
     return compiled
 
 
-# For a kernel that makes no array. Counting the references to a record of many arrays, at every call, can take longer
-# than the work itself.
-lean_kernel = kernel(nogil=True, _nrt=False)
+lean_kernel = kernel(lean=True, nogil=True)

@@ -1,0 +1,1 @@
+"""Hidden Markov models as arrays. Start reading at `forward_backward`."""
