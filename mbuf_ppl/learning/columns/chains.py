@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...inference.engine import SCALED, pick
+from ...inference.hmm import forward_backward
+from ...inference.hmm.model import HMM
+from ...inference.hmm.transitions import dense
 from ...kernels import kernel
 from ...model import Variable
 from ..coding.paths import distinct_rows
@@ -26,8 +29,6 @@ _SMOOTHING = 1e-3
 # EM starts from a blurred hunch, sharp enough to set what the values mean and soft enough to be overruled.
 _HUNCH_ODDS = 8.0
 _LOOSENING = 0.05
-# The likelihood is a running product, whose logarithm is taken before it can underflow.
-_NEAR_UNDERFLOW, _TINY = 1e-200, 1e-300
 
 
 class Parents(NamedTuple):
@@ -69,9 +70,10 @@ class Evidence:
         moves, senses = self._contexts(parents.moving), self._contexts(parents.showing)
         if max(moves.max(), senses.max()) >= _MOST_ROWS:
             return Chain(parents, np.inf, pairs)
-        pairs, size = pairs.copy(), pairs.shape[1]
-        shown, known = self.shown.astype(np.int64), self.known.astype(np.int64)
-        likelihood = _em(pairs, moves, senses, shown, known, job.history.first_steps, passes * self.slowness)
+        size, shown = pairs.shape[1], self.shown.astype(np.int64)
+        likelihood, pairs = _em(
+            pairs, moves, senses, shown, self.known, job.history.first_steps, passes * self.slowness
+        )
         free = (moves.max() + 1) * size * (size - 1) + (senses.max() + 1) * size * max(shown.max(), 0)
         named = sum(self.columns[i].input.length for group in parents for i in group)
         return Chain(parents, named + _ROW_BITS * free - likelihood * BITS_PER_NAT, pairs)
@@ -109,13 +111,16 @@ def drawn(job: Job, chain: Chain, variable: Variable) -> Guess:
     return Guess(variable, before, after)
 
 
-@kernel(nogil=True)
-def _normalise(table: np.ndarray) -> None:
-    for row in table.reshape(-1, table.shape[-1]):
-        row /= row.sum()
+def _estimated(counts: np.ndarray, axis: int) -> np.ndarray:
+    smoothed = counts + _SMOOTHING
+    return smoothed / smoothed.sum(axis, keepdims=True)
 
 
-@kernel(nogil=True, fastmath=True, error_model="numpy")
+def _totals(groups: np.ndarray, count: int, table: np.ndarray) -> np.ndarray:
+    """The rows of `table` [step, column], added up within each of `count` groups of steps."""
+    return np.column_stack([np.bincount(groups, column, count) for column in table.T])
+
+
 def _em(
     pairs: np.ndarray,
     moves: np.ndarray,
@@ -124,52 +129,29 @@ def _em(
     known: np.ndarray,
     first: np.ndarray,
     passes: int,
-) -> float:
-    """Baum-Welch in place, beginning with the M step. Returns the last log-likelihood."""
+) -> tuple[float, np.ndarray]:
+    """Baum-Welch, beginning with the M step. Returns the last log-likelihood and the last posterior."""
     steps, size = pairs.shape[:2]
-    later, total = np.empty(size), 0.0
-    for _ in range(passes):
-        start = np.full((1, size), _SMOOTHING)
-        moving = np.full((moves.max() + 1, size, size), _SMOOTHING)
-        showing = np.full((senses.max() + 1, size, max(shown.max() + 1, 1)), _SMOOTHING)
-        for t in range(steps):
-            for i in range(size):
-                for j in range(size):
-                    moving[moves[t], i, j] += pairs[t, i, j]
-                    start[0, i] += first[t] * pairs[t, i, j]
-                    if shown[t] >= 0:
-                        showing[senses[t], j, shown[t]] += pairs[t, i, j]
-        _normalise(start)
-        _normalise(moving)
-        _normalise(showing)
-        # Forward: `pairs` takes the filtered posteriors, and `later` holds the belief.
-        total, gain = 0.0, 1.0
-        for t in range(steps):
-            mass = 0.0
-            for j in range(size):
-                seen = 1.0 if shown[t] < 0 else showing[senses[t], j, shown[t]]
-                seen *= known[t] < 0 or known[t] == j
-                for i in range(size):
-                    pairs[t, i, j] = (start[0, i] if first[t] else later[i]) * moving[moves[t], i, j] * seen
-                    mass += pairs[t, i, j]
-            gain *= mass
-            if gain < _NEAR_UNDERFLOW or t + 1 == steps:
-                total, gain = total + np.log(gain), 1.0
-            for j in range(size):
-                later[j] = 0.0
-                for i in range(size):
-                    pairs[t, i, j] *= 1 / mass
-                    later[j] += pairs[t, i, j]
-        # Backward: each step's new value is weighed as the step after it has found.
-        for t in range(steps - 2, -1, -1):
-            for j in range(0 if first[t + 1] else size):
-                smoothed, filtered = 0.0, _TINY
-                for k in range(size):
-                    smoothed += pairs[t + 1, j, k]
-                    filtered += pairs[t, k, j]
-                for i in range(size):
-                    pairs[t, i, j] *= smoothed / filtered
-    return total
+    values = max(shown.max() + 1, 1)
+    # The likelihoods have a row for each context and value shown, one that says nothing, and one for each known value.
+    nothing = (senses.max() + 1) * values
+    fixed = np.vstack([np.ones(size), np.eye(size)])
+    rows = np.column_stack([np.where(shown < 0, nothing, senses * values + shown), nothing + 1 + known.astype(int)])
+    rows = rows[:, : 1 + (known.max() >= 0)].astype(np.int32)
+    inputs = moves.astype(np.int32)
+    started = pairs[first].sum((0, 2))
+    moved = _totals(moves, moves.max() + 1, pairs.reshape(steps, -1))
+    seen = _totals(rows[:, 0], nothing, np.einsum("tij->tj", pairs))
+    for remaining in reversed(range(passes)):
+        moving = _estimated(moved.reshape(-1, size, size), axis=2)
+        showing = _estimated(seen[:nothing].reshape(-1, values, size), axis=1)
+        if not remaining:
+            # With a matrix of its own, a step's expected transitions are its posterior.
+            moving, inputs = moving.take(moves, 0), np.arange(steps, dtype=np.int32)
+        likelihoods = np.concatenate([showing.reshape(-1, size), fixed])
+        hmm = HMM(_estimated(started, axis=0), dense(moving), likelihoods, inputs, rows, first)
+        log_likelihood, _, (started, moved, seen) = forward_backward.smoothed(hmm)
+    return log_likelihood, moved.reshape(pairs.shape)
 
 
 @kernel(nogil=True)

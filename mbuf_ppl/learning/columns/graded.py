@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ...kernels import kernel
+from ...inference.hmm import forward_backward
+from ...inference.hmm.model import HMM
+from ...inference.hmm.transitions import dense
 from ...model import Model, Variable
 from ...model.code import NODE_BITS
 from ...model.expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Unary, references
@@ -254,29 +256,11 @@ def _rounded(values: np.ndarray, curvature: np.ndarray) -> list[float]:
     return found
 
 
-@kernel(nogil=True)
 def _smoothed(likelihoods: np.ndarray, moves: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """For a chain that starts uniform: the posterior [step, mood], its expected moves, and the log-likelihood."""
-    steps, count = likelihoods.shape
-    beliefs, ahead, log_likelihood = np.zeros((steps, count)), np.zeros((steps, count)), 0.0
-    for t in range(steps):
-        total = 0.0
-        for j in range(count):
-            for i in range(count):
-                ahead[t, j] += (1 / count if first[t] else beliefs[t - 1, i]) * moves[i, j]
-            total += ahead[t, j] * likelihoods[t, j]
-        log_likelihood += np.log(total)
-        for j in range(count):
-            beliefs[t, j] = ahead[t, j] * likelihoods[t, j] / total
-    flows = np.full((count, count), _RIDGE)
-    for t in range(steps - 1, 0, -1):
-        for j in range(count):
-            ahead[t, j] = beliefs[t, j] / ahead[t, j] if beliefs[t, j] else 0
-        for i in range(0 if first[t] else count):
-            later = 0.0
-            for j in range(count):
-                flow = beliefs[t - 1, i] * moves[i, j] * ahead[t, j]
-                flows[i, j] += flow
-                later += flow
-            beliefs[t - 1, i] = later
-    return beliefs, flows, log_likelihood
+    steps, size = likelihoods.shape
+    # An episode's first step is an input of its own, so that its move is not counted.
+    inputs, rows = first.astype(np.int32), np.arange(steps, dtype=np.int32)[:, None]
+    hmm = HMM(np.full(size, 1 / size), dense(np.array([moves, moves])), likelihoods, inputs, rows, first)
+    log_likelihood, posterior, counts = forward_backward.smoothed(hmm)
+    return posterior, counts.transitions.reshape(2, size, size)[0] + _RIDGE, log_likelihood

@@ -147,14 +147,14 @@ def reshaped(job: Job, program: Model, wiring: Wiring, added: list[int]) -> Enco
     for update in range(_UPDATES):
         job.spend(work.forward_backward(batch, machine.size) + work.EDIT)
         start, progress = int(job.rng.integers(total - batch + 1)), update / _UPDATES
-        fresh = machine.beliefs(steps.part(start, start + batch))[0]
+        fresh = machine.expected_counts(steps.part(start, start + batch))[0]
         memory = _EARLY_MEMORY if progress < 1 - _LATE_SHARE else _LATE_MEMORY
         counts = fresh if counts is None else counts.blended(fresh, memory, 1)
         if update % _UPDATES_A_CHOICE == 0:
             network.choose(counts, _FIRST_WEIGHT + (_LAST_WEIGHT - _FIRST_WEIGHT) * progress)
         machine = network.smoothed(counts, batch / rows * _FIRST_PULL * _PULL_GROWTH**progress)
-    network.choose(machine.beliefs(steps)[0], _LAST_WEIGHT)
+    network.choose(machine.expected_counts(steps)[0], _LAST_WEIGHT)
     for _ in range(_LAST_PASSES):
-        machine = network.smoothed(machine.beliefs(steps)[0], _TOTAL_PULL)
+        machine = network.smoothed(machine.expected_counts(steps)[0], _TOTAL_PULL)
     before, after = machine.sample(steps, job.rng)
     return encoding_of(job.history, domains, network.digits[:, before], network.digits[:, after])

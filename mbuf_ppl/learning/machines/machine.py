@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.engine import SCALED, pick
-from ...kernels import kernel
+from ...inference.hmm import forward_backward
+from ...inference.hmm.model import HMM
+from ...inference.hmm.transitions import dense
 from ...model import History, Variable
 from ..coding.paths import distinct_rows
 from ..scoring import Job
@@ -24,8 +25,8 @@ _SOFTENING = 1.0
 IN_USE = 0.5
 # Counts added to each entry: in stepwise EM, whose batches miss rare events, and in whole passes.
 BATCH_SMOOTHING, _PASS_SMOOTHING = 0.02, 1e-3
-# These keep a sum of no counts, and a belief, from being exactly zero.
-_NO_MOVES, _NO_SENSES, _TINY_BELIEF, TINY = 1e-12, 1e-9, 1e-20, 1e-300
+# These keep a sum of no counts from being exactly zero.
+_NO_MOVES, _NO_SENSES, TINY = 1e-12, 1e-9, 1e-300
 # Stepwise EM keeps this much of its old counts, and more for the last share of its updates, so as to settle.
 _EARLY_MEMORY, _LATE_MEMORY, _LATE_SHARE = 0.5, 0.8, 0.2
 # A ring's start moves one back, stays, or moves one or two on. The outer two are mostly faint. Each input varies the
@@ -112,24 +113,23 @@ class Machine:
         start = (starts + 1 / self.size) / (starts.sum() + 1)
         return *(np.maximum(table, _FLOOR).astype(np.float32) for table in tables), start.astype(np.float32)  # type: ignore[return-value]
 
-    def beliefs(self, steps: Steps, smoothing: float = 0.0) -> tuple["Machine", float, np.ndarray, np.ndarray]:
-        """One E step: the expected counts, the log-likelihood, and the forward and backward messages [step, state]."""
-        tables = self.probabilities(smoothing)
-        forward, backward = (np.empty((len(steps.moves) + 1, self.size), np.float32) for _ in range(2))
-        log_likelihood = _forward(*tables, *steps, forward)
-        flows, senses, starts = (np.zeros(table.shape, np.float32) for table in tables)
-        _backward(*tables, *steps, forward, backward, flows, senses, starts)
-        counts = Machine(self.groups, (flows * tables[0]).astype(float), senses.astype(float), starts.astype(float))
-        return counts, log_likelihood, forward[1:], backward[1:]
+    def hmm(self, steps: Steps, smoothing: float = 0.0) -> HMM:
+        moves, senses, start = self.probabilities(smoothing)
+        return HMM(start, dense(moves), senses, *steps, negligible=_NEGLIGIBLE)
+
+    def expected_counts(self, steps: Steps, smoothing: float = 0.0) -> tuple["Machine", float]:
+        """One E step: the expected counts, and the log-likelihood."""
+        log_likelihood, _, counts = forward_backward.smoothed(self.hmm(steps, smoothing))
+        starts, moves, senses = (table.astype(float) for table in counts)
+        return Machine(self.groups, moves.reshape(self.moves.shape), senses, starts), log_likelihood
 
     def log_likelihood(self, steps: Steps, smoothing: float = 0.0) -> float:
-        return _forward(*self.probabilities(smoothing), *steps, np.empty((len(steps.moves) + 1, self.size), np.float32))
+        return forward_backward.log_likelihood(self.hmm(steps, smoothing))
 
     def sample(self, steps: Steps, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A path from the posterior: the state before and after each step."""
-        tables, forward = self.probabilities(), np.empty((len(steps.moves) + 1, self.size), np.float32)
-        _forward(*tables, *steps, forward)
-        return _sample(tables[0], tables[2], steps.moves, steps.first, forward, rng.random((len(steps.moves), 2)))
+        before, after = forward_backward.sample_path(self.hmm(steps), rng).T.copy()
+        return before, after
 
     def blended(self, other: "Machine", keep: float, add: float) -> "Machine":
         tables = {
@@ -176,7 +176,7 @@ def trained(job: Job, machine: Machine, steps: Steps, batch: int, passes: float)
     for update in range(updates):
         job.spend()
         start = int(job.rng.integers(total - batch + 1))
-        counts = machine.beliefs(steps.part(start, start + batch), BATCH_SMOOTHING)[0]
+        counts = machine.expected_counts(steps.part(start, start + batch), BATCH_SMOOTHING)[0]
         machine = machine.blended(counts, _EARLY_MEMORY if update < (1 - _LATE_SHARE) * updates else _LATE_MEMORY, 1)
     return machine
 
@@ -186,123 +186,8 @@ def converged(job: Job, machine: Machine, steps: Steps, most: int, gain: float =
     before = -math.inf
     for _ in range(most):
         job.spend()
-        machine, after = machine.beliefs(steps, _PASS_SMOOTHING)[:2]
+        machine, after = machine.expected_counts(steps, _PASS_SMOOTHING)
         if after < before + gain:
             break
         before = after
     return machine, after
-
-
-_FAST = {"reassoc", "contract", "nsz", "arcp", "nnan", "ninf"}
-
-
-@kernel(nogil=True, fastmath=_FAST)
-def _forward(
-    moves: np.ndarray,
-    senses: np.ndarray,
-    start: np.ndarray,
-    inputs: np.ndarray,
-    rows: np.ndarray,
-    first: np.ndarray,
-    forward: np.ndarray,
-) -> float:
-    size, total = len(start), 0.0
-    new = np.empty(size, np.float32)
-    for s in range(size):
-        forward[0, s] = 1 / size
-    for t in range(len(inputs)):
-        matrix = inputs[t]
-        for s in range(size):
-            new[s] = 0
-        for i in range(size):
-            weight = start[i] if first[t] else forward[t, i]
-            if weight > _NEGLIGIBLE:
-                for s in range(size):
-                    new[s] += weight * moves[matrix, i, s]
-        gain = 1.0
-        for j in range(rows.shape[1]):
-            row, mass = rows[t, j], np.float32(0)
-            for s in range(size):
-                new[s] *= senses[row, s]
-                mass += new[s]
-            gain *= float(mass)
-            scale = np.float32(1) / mass
-            for s in range(size):
-                new[s] = max(new[s] * scale, np.float32(_TINY_BELIEF))
-        total += np.log(gain + TINY)
-        for s in range(size):
-            forward[t + 1, s] = new[s]
-    return total
-
-
-@kernel(nogil=True, fastmath=_FAST)
-def _backward(
-    moves: np.ndarray,
-    senses: np.ndarray,
-    start: np.ndarray,
-    inputs: np.ndarray,
-    rows: np.ndarray,
-    first: np.ndarray,
-    forward: np.ndarray,
-    backward: np.ndarray,
-    flows: np.ndarray,
-    visits: np.ndarray,
-    starts: np.ndarray,
-) -> None:
-    """`flows` must still be multiplied by the transition probabilities."""
-    size = len(start)
-    ahead = np.empty(size, np.float32)
-    for t in range(len(inputs) - 1, -1, -1):
-        if t + 1 == len(inputs) or first[t + 1]:
-            for s in range(size):
-                backward[t + 1, s] = 1
-        for s in range(size):
-            ahead[s] = backward[t + 1, s]
-        for j in range(rows.shape[1]):
-            row, mass = rows[t, j], np.float32(0)
-            for s in range(size):
-                visits[row, s] += forward[t + 1, s] * backward[t + 1, s]
-                ahead[s] *= senses[row, s]
-                mass += ahead[s]
-            scale = np.float32(1) / mass
-            for s in range(size):
-                ahead[s] = max(ahead[s] * scale, np.float32(_TINY_BELIEF))
-        matrix, mass = inputs[t], np.float32(0)
-        for i in range(size):
-            weight, value = start[i] if first[t] else forward[t, i], np.float32(0)
-            if weight > _NEGLIGIBLE:
-                for s in range(size):
-                    value += moves[matrix, i, s] * ahead[s]
-            backward[t, i] = value
-            mass += weight * value
-        scale = np.float32(1) / mass
-        for i in range(size):
-            weight = (start[i] if first[t] else forward[t, i]) * scale
-            if weight * backward[t, i] > _NEGLIGIBLE:
-                for s in range(size):
-                    flows[matrix, i, s] += weight * ahead[s]
-                starts[i] += first[t] * weight * backward[t, i]
-            backward[t, i] *= scale
-
-
-@kernel(nogil=True)
-def _sample(
-    moves: np.ndarray,
-    start: np.ndarray,
-    inputs: np.ndarray,
-    first: np.ndarray,
-    forward: np.ndarray,
-    uniforms: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    before, after = np.empty(len(inputs), np.int64), np.empty(len(inputs), np.int64)
-    weights, state = np.empty(len(start)), -1
-    for t in range(len(inputs) - 1, -1, -1):
-        if state < 0:
-            for i in range(len(start)):
-                weights[i] = forward[t + 1, i]
-            state = pick(weights, SCALED, uniforms[t, 0])
-        for i in range(len(start)):
-            weights[i] = (start[i] if first[t] else forward[t, i]) * moves[inputs[t], i, state]
-        before[t], after[t] = pick(weights, SCALED, uniforms[t, 1]), state
-        state = -1 if first[t] else before[t]
-    return before, after

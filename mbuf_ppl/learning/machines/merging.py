@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...inference.hmm import forward_backward
 from ...kernels import kernel
 from .. import work
 from ..scoring import Job
@@ -25,7 +26,7 @@ _TIE, _HOPELESS = 5, 60
 # A pair's loss is counted only at the steps where one of the two has this share of the belief.
 _LIVE_SHARE = 0.02
 # These keep single-precision sums, and one step's ratio, from being zero.
-_TINY_SINGLE, _TINY_MESSAGE, _SMALLEST_RATIO = 1e-30, 1e-20, 1e-6
+_TINY_SINGLE, _SMALLEST_RATIO = 1e-30, 1e-6
 
 
 def penalised(machine: Machine, log_likelihood: float) -> float:
@@ -47,10 +48,10 @@ def _losses(machine: Machine, steps: Steps) -> np.ndarray:
     Two states can merge if they have the same past, or the same future and emissions that do not conflict.
     """
     probe = steps.part(0, _PROBE_STEPS)
-    _, _, forward, _ = machine.beliefs(probe)
-    moves, senses, _ = machine.probabilities(_PROBE_SMOOTHING)
-    shown = senses[probe.senses].prod(1)
-    ahead = _futures(moves, shown, probe.moves, probe.first)
+    forward = forward_backward.filtered(machine.hmm(probe)).marginals
+    softened = machine.hmm(probe, _PROBE_SMOOTHING)
+    shown = softened.likelihoods[probe.senses].prod(1)
+    ahead = forward_backward.backward_messages(softened)
     usage = machine.moves.sum((0, 1)) + _TINY_SINGLE
     scale = len(steps.moves) / len(probe.moves)
     by_past = _pair_losses(forward / np.maximum(shown, _TINY_SINGLE), ahead * shown, usage) * scale
@@ -97,26 +98,6 @@ def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]
         elif penalised(*trial) < penalised(*best) - _HOPELESS:
             break
     return best
-
-
-@kernel(nogil=True, fastmath=True)
-def _futures(moves: np.ndarray, shown: np.ndarray, inputs: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """The backward messages for every state, also those that the fit's own pass skips."""
-    ahead, weighted = np.ones(shown.shape, np.float32), np.empty(shown.shape[1], np.float32)
-    for t in range(len(inputs) - 1, 0, -1):
-        total = np.float32(_TINY_SINGLE)
-        for s in range(len(weighted)):
-            weighted[s] = ahead[t, s] * shown[t, s]
-            total += weighted[s]
-        for s in range(len(weighted)):
-            weighted[s] = max(weighted[s] / total, np.float32(_TINY_MESSAGE))
-        matrix = inputs[t]
-        for i in range(0 if first[t] else len(weighted)):
-            value = np.float32(0)
-            for s in range(len(weighted)):
-                value += moves[matrix, i, s] * weighted[s]
-            ahead[t - 1, i] = value
-    return ahead
 
 
 @kernel(nogil=True)
