@@ -76,7 +76,8 @@ def backward_messages(hmm: HMM) -> np.ndarray:
 def sample_path(hmm: HMM, rng: np.random.Generator) -> np.ndarray:
     """A draw from P(z | e), as [step, (before, after)]."""
     hmm, mode, kept, _ = _forward_pass(hmm, keep=len(hmm.inputs))
-    return trace(hmm, mode, kept, -1, rng.random((len(hmm.inputs), 2)))
+    for_after, for_before = rng.random((len(hmm.inputs), 2)).T
+    return trace(hmm, mode, kept, -1, np.column_stack([for_before, for_after]))
 
 
 def _forward_pass(hmm: HMM, keep: int) -> _Pass:
