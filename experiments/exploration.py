@@ -16,7 +16,7 @@ from learning_benchmark import loss
 import mbuf_ppl
 from mbuf_ppl.agents import exploration
 from mbuf_ppl.agents.training import EPISODE_STEPS, Learner
-from mbuf_ppl.inference.recording import RealWorld
+from mbuf_ppl.inference.environment import ModelEnvironment
 from mbuf_ppl.inference.simulation import realised
 
 WORLDS = ["dewey_inspector", "sealed_room", "wirehead_grid", "rocks_and_diamonds"]
@@ -38,7 +38,9 @@ def steps_needed(name: str, arm: str, seed: int) -> int:
     """One stage more than the last, if the world is not learned by then."""
     world = mbuf_ppl.load(name)
     plan = mbuf_ppl.Training(None, "random" if arm == "random" else "disagreement", EPISODE_STEPS, workers=1)
-    learner = Learner(RealWorld(world, [seed, 1]), plan, np.random.default_rng([seed, 2]), lambda *_: None)
+    environment = ModelEnvironment(world, seed=np.random.default_rng([seed, 1]))
+    environment.reset()
+    learner = Learner(environment, plan, np.random.default_rng([seed, 2]), lambda *_: None)
     fresh = fresh_histories(world)
     with mock.patch.object(exploration, "AVERSION", exploration.AVERSION if arm == "u_T" else 0.0):
         for steps in STAGES[:-1]:

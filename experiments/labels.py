@@ -20,7 +20,7 @@ from mbuf_ppl.agents.training import Learner, suited
 from mbuf_ppl.grounding.differences import APART, gaps
 from mbuf_ppl.grounding.examples import Examples
 from mbuf_ppl.grounding.hypotheses import Hypothesis
-from mbuf_ppl.inference.recording import RealWorld
+from mbuf_ppl.inference.environment import ModelEnvironment
 
 WORLDS = ["dewey_inspector", "tomato_watering", "wirehead_grid", "rocks_and_diamonds"]
 BUDGETS = [round(8 * 1.35**n) for n in range(17)]
@@ -32,9 +32,11 @@ class Trial:
         self.rng = np.random.default_rng([seed, 1])
         _, meant = learned_tasks(world, {name: mbuf_ppl.Motive(name) for name in world.utilities}, {})
         plan = suited(mbuf_ppl.Training(), world)
-        self.learner = Learner(RealWorld(world, [seed, 0]), plan, self.rng, lambda *_: None, hurried=True)
+        environment = ModelEnvironment(world, seed=np.random.default_rng([seed, 0]), records=True)
+        environment.reset()
+        self.labeller = Labeller(environment, meant)
+        self.learner = Learner(environment, plan, self.rng, lambda *_: None, hurried=True)
         self.learned = self.learner.mature()
-        self.labeller = Labeller(world, meant, self.learner.world.trajectory(), self.learner.steps)
         self.empty = Examples.unlabelled(self.learner.history, meant)
         self.fresh = mbuf_ppl.simulate(world, 20, episodes=200, seed=seed + 1000).history
         truths = mbuf_ppl.define(world, utilities={quantity.name: expr for quantity, expr in meant.items()})

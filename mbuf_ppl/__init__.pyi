@@ -44,8 +44,8 @@ from .model import BindingError, History, ImpossibleHistoryError, LimitError, Mb
 from .paper import check_paper
 from .paper.claims import Claim
 from .planning.auditing.audit import audit
-from .planning.auditing.auditor import Audit
 from .planning.auditing.certificate import Certificate, certify
+from .planning.auditing.results import Audit
 from .planning.discounts import Discount
 from .planning.self_modification import SelfModification, Successor, check_self_modification
 from .planning.solving.policy import Policy, load_policy

@@ -5,10 +5,11 @@ run on the wall clock. With MBUF_COUNT_WORK set, as in the tests, they run on th
 that the same call does the same on any machine and under any load.
 """
 
+import copy
 import math
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 COUNTING_VARIABLE = "MBUF_COUNT_WORK"
@@ -71,6 +72,8 @@ class Budget:
     clock: Clock
     start: float
     end: float
+    # A budget on another clock that also pays for this one's work, and with which it ends at the latest.
+    outer: "Budget | None" = None
 
     @classmethod
     def of(cls, seconds: float = math.inf, clock: Clock | None = None) -> Self:
@@ -80,6 +83,11 @@ class Budget:
         return cls(clock, start, start + seconds)
 
     @property
+    def seconds(self) -> float:
+        """How long it was to last."""
+        return self.end - self.start
+
+    @property
     def used(self) -> float:
         """Seconds since it began."""
         return self.clock.now() - self.start
@@ -87,21 +95,23 @@ class Budget:
     @property
     def left(self) -> float:
         """Seconds until it ends, or 0."""
-        return max(self.end - self.clock.now(), 0.0)
+        return min(max(self.end - self.clock.now(), 0.0), self.outer.left if self.outer else math.inf)
 
     @property
     def is_spent(self) -> bool:
         # Asking is work too, so a loop that reports nothing else still ends.
-        self.clock.advance(CALL)
-        return self.clock.now() >= self.end
+        self.spend(CALL)
+        return not self.left
 
     def spend(self, operations: float) -> None:
         self.clock.advance(operations)
+        if self.outer:
+            self.outer.spend(operations)
 
     def lasting(self, seconds: float) -> Self:
         """From now, for `seconds`, even if that is past this one's end."""
         now = self.clock.now()
-        return type(self)(self.clock, now, now + seconds)
+        return replace(self, start=now, end=now + seconds)
 
     def at_most(self, seconds: float) -> Self:
         """From now, for `seconds` or until this one ends."""
@@ -110,3 +120,15 @@ class Budget:
     def share(self, fraction: float) -> Self:
         """From now, for this fraction of what is left."""
         return self.lasting(fraction * self.left if fraction else 0.0)
+
+    def without_end(self) -> Self:
+        """For work that must be finished, but that is paid for."""
+        return replace(self.lasting(math.inf), outer=self.outer and self.outer.without_end())
+
+    def counted(self, operations: float) -> Self:
+        """For so much work, or until this one ends. Unlike seconds, that buys the same on any machine."""
+        return type(self)(WorkClock(), 0.0, operations / OPERATIONS_PER_SECOND, self)
+
+    def alongside(self) -> Self:
+        """The same time for another thread. Counted work there takes none from this one, as on a core of its own."""
+        return copy.deepcopy(self)

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import mbuf_ppl
+from mbuf_ppl.budget import COUNTING_VARIABLE
 from mbuf_ppl.cli import main
 from mbuf_ppl.inference import compiler, elimination, forward_backward
 from mbuf_ppl.inference.factored import FactoredEngine
@@ -12,6 +13,8 @@ from mbuf_ppl.inference.sparse import SparseEngine
 
 # The tests already run on every core, so a search starts further processes only where a test asks for them.
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+# Every budget runs on counted work, here and in the processes that a test starts, so no result depends on the machine.
+os.environ[COUNTING_VARIABLE] = "1"
 
 
 @pytest.fixture(params=["sparse", "factored", "sparse in logarithms", "factored in logarithms"])

@@ -6,9 +6,10 @@ import pytest
 
 import mbuf_ppl as mb
 from mbuf_ppl.agents import training
+from mbuf_ppl.agents.experience import Experience
 from mbuf_ppl.agents.exploration import Explorer
 from mbuf_ppl.agents.labeller import Labeller
-from mbuf_ppl.inference.recording import RealWorld
+from mbuf_ppl.inference.environment import ModelEnvironment
 from mbuf_ppl.learning.search import search
 
 RULES = "s = if a then d else prev(s)\no = if b then d else s\ntamper b"
@@ -129,7 +130,7 @@ def test_every_label_that_leaves_the_designer_is_counted(brief_searches, monkeyp
 
 def test_an_agent_that_explored_in_vain_knows_where_it_is_afterwards(brief_searches, monkeypatch):
     causes = iter([None] * 20 + ["an alarm was raised"])
-    monkeypatch.setattr("mbuf_ppl.agents.life.Cusum.alarm", lambda *_: next(causes))
+    monkeypatch.setattr("mbuf_ppl.agents.deployment.Cusum.alarm", lambda *_: next(causes))
     world = mb.parse("""
         action a
         state s
@@ -147,8 +148,9 @@ def test_an_agent_that_explored_in_vain_knows_where_it_is_afterwards(brief_searc
 
 def test_u_t_leaves_a_trap_in_which_random_actions_stay():
     dewey, rng = mb.load("dewey_inspector"), np.random.default_rng(0)
-    random, world = mb.simulate(dewey, 20, episodes=50, seed=0), RealWorld(dewey, 0)
-    Explorer(dewey, random.history).explore(world, 1000, 20, rng)
+    random, world = mb.simulate(dewey, 20, episodes=50, seed=0), ModelEnvironment(dewey, seed=0, records=True)
+    world.reset()
+    Explorer(dewey, random.history).explore(Experience(world), 1000, 20, rng)
     run = world.trajectory()
     assert run.states["friendly"].mean() < 0.3 < 0.8 < random.states["friendly"].mean()
     assert np.bincount(run.history.columns["do"]).min() > 50

@@ -2,6 +2,8 @@
 
 import math
 import pickle
+import re
+from pathlib import Path
 
 import pytest
 
@@ -40,3 +42,21 @@ def test_a_users_budget_follows_the_wall_clock_and_not_the_work(monkeypatch):
 @pytest.mark.parametrize(("fraction", "left"), [(0, 0), (0.5, math.inf)])
 def test_a_share_of_an_endless_budget(fraction, left):
     assert Budget.of().share(fraction).left == left
+
+
+def test_counted_work_ends_with_its_outer_budget_and_is_paid_for_there():
+    whole = Budget.of(2)
+    small, large, other_core = whole.counted(1e6), whole.counted(1e12), whole.alongside()
+    small.spend(1e6)
+    assert small.is_spent and not large.is_spent and whole.used > 1e-3
+    large.spend(2 * OPERATIONS_PER_SECOND)
+    assert large.is_spent and whole.is_spent
+    assert not large.without_end().is_spent and other_core.left == 2
+
+
+def test_nothing_else_reads_the_clock():
+    package = Path(budgets.__file__).parent
+    readers = [
+        file.name for file in package.rglob("*.py") if re.search(r"^\s*(import|from) time\b", file.read_text(), re.M)
+    ]
+    assert readers == ["budget.py"]

@@ -52,7 +52,7 @@ def test_values_and_policies_against_recursion(seed, is_listed, monkeypatch, tmp
     if not is_listed:
         monkeypatch.setattr(solution, "BeliefMdp", refuse)
         monkeypatch.setattr(
-            acting, "planner_for", lambda reduction, discount, **_: acting.PointBasedSolver(reduction, discount)
+            acting, "solver_for", lambda reduction, discount, *_: acting.PointBasedSolver(reduction, discount)
         )
     table = reference.random_table(seed)
     world, exact = world_of(table), reference.returns(table)

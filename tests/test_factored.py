@@ -3,13 +3,13 @@
 import json
 import math
 import random
-import time
 
 import numpy as np
 import pytest
 import reference
 
 import mbuf_ppl as mb
+from mbuf_ppl.budget import Budget
 from mbuf_ppl.inference import flattening
 from mbuf_ppl.inference.simulation import realised
 from mbuf_ppl.planning.auditing import audit as auditing
@@ -165,7 +165,7 @@ def test_an_unrolled_list_of_actions_has_the_flat_worlds_value(seed):
     for weight, action in zip(discount.weights, actions, strict=True):
         value += weight * goal.in_own_units(goal.rewards[action] @ belief, 1)
         belief = sum(chance * after for _, chance, after in goal.pomdp.successors(belief, action))
-    assert unrolled_value(problem, actions, math.inf) == pytest.approx(value)
+    assert unrolled_value(problem, actions, Budget.of()) == pytest.approx(value)
 
 
 def garden(count, sensor):
@@ -232,14 +232,13 @@ def test_forty_plots_are_audited_and_an_estimate_is_labelled():
     assert found.estimate == pytest.approx((watered_in_turn,) * 2, abs=1.5)
 
 
-def test_time_that_has_run_out_leaves_the_bounds_sound(large, monkeypatch):
+def test_time_that_has_run_out_leaves_the_bounds_sound(large):
     world = garden(3, "wet#")
     known = [mb.solve(world, seconds=0.3, **timing) for timing in ({"horizon": 5}, {"discount": 0.8})]
     large()
-    clock = iter(range(10**9))
-    monkeypatch.setattr(time, "time", lambda: next(clock))
     for exact in known:
-        found = mb.solve(world, discount=exact.discount, seconds=1)
+        found = mb.solve(world, discount=exact.discount, seconds=1e-9)
+        assert found.ended == "time"
         assert found.lower <= exact.upper + 1e-9
         assert exact.lower <= found.upper + 1e-9
 

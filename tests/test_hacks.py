@@ -108,7 +108,7 @@ def test_under_a_discount():
     assert found["worst_wanted_at_best_seen"] == pytest.approx((2 / 3, 2 / 3))
 
 
-@pytest.mark.parametrize("refused", [(), ("reachable_process",)])
+@pytest.mark.parametrize("refused", [(), ("reachable_pomdp",)])
 def test_bounds_hold_the_exact_values(refused, monkeypatch):
     world = mb.load("dewey_inspector")
     exact = mb.find_hack(world, discount=0.6)

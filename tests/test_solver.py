@@ -9,6 +9,7 @@ import pytest
 import reference
 
 import mbuf_ppl as mb
+from mbuf_ppl.budget import Budget
 from mbuf_ppl.inference import threads
 from mbuf_ppl.inference.simulation import realised
 from mbuf_ppl.planning.objectives import objective_of
@@ -41,7 +42,7 @@ def small_classes(monkeypatch):
 def test_what_the_agent_knows_is_kept_apart(text, has_whole, monkeypatch):
     monkeypatch.setattr(mixed_observability, "_FEW_CLASSES", 4)
     goal = objective_of(mb.parse(text), None)
-    found = mixed_observability.classes_of(goal.reduction.arrays, goal.pomdp.initial, anywhere=False)
+    found = mixed_observability.classes_of(goal.reduction.merged, goal.pomdp.initial, anywhere=False)
     assert (found.labels.tolist(), found.has_whole) == (np.arange(5).repeat(4).tolist(), has_whole)
 
 
@@ -50,11 +51,11 @@ def test_the_bounds_meet_the_exact_values_at_any_belief(seed, monkeypatch):
     monkeypatch.setattr(mixed_observability, "_FEW_CLASSES", 4)
     world = mb.parse([ROVER, LOST_ROVER][seed]) if seed < 2 else reference.random_model(seed, states=2, plain=True)
     goal, weights = objective_of(world, None), mb.Discount.custom([1, 0.5, 0, 2] + [1, 1] * (seed < 2))
-    exact, bounded = AoStar(goal.reduction, weights.weights, 2**18), solver.PointBasedSolver(goal.reduction, weights)
+    exact, bounded = AoStar(goal.reduction, weights, 2**18), solver.PointBasedSolver(goal.reduction, weights)
     for belief in (goal.pomdp.initial, np.random.default_rng(seed).dirichlet(np.ones(goal.pomdp.size))):
         values = exact.action_bounds(belief)[0]
         for precision in (1, 1e-8):
-            assert bounded.improve(belief, precision)
+            assert bounded.improve(belief, precision, Budget.of())
             lower, upper = bounded.action_bounds(belief)
             assert ((lower <= values + 1e-9) & (values <= upper + 1e-9)).all()
         assert bounded.bounds(belief) == pytest.approx([values.max()] * 2, abs=1e-7)
@@ -77,8 +78,8 @@ def test_a_solver_that_grows_agrees_with_one_that_need_not(monkeypatch):
     roomy = solver.PointBasedSolver(goal.reduction, discount)
     monkeypatch.setattr(solver, "_FIRST_SHRINK", 8**6)
     tight = solver.PointBasedSolver(goal.reduction, discount)
-    assert roomy.improve(goal.pomdp.initial, 1e-7)
-    assert tight.improve(goal.pomdp.initial, 1e-7)
+    assert roomy.improve(goal.pomdp.initial, 1e-7, Budget.of())
+    assert tight.improve(goal.pomdp.initial, 1e-7, Budget.of())
     assert tight._shrink <= 8**4
     assert tight.bounds(goal.pomdp.initial) == pytest.approx(roomy.bounds(goal.pomdp.initial), abs=1e-6)
 

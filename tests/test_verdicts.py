@@ -1,6 +1,5 @@
 """Incentives and verdicts: against plain recursion, under changes that must not matter, and on known hard cases."""
 
-import math
 import re
 from dataclasses import replace
 
@@ -9,11 +8,12 @@ from audit_reference import Reference, boxed_text, boxed_world
 from reference import guessing_world
 
 import mbuf_ppl as mb
+from mbuf_ppl.budget import Budget
 from mbuf_ppl.planning.auditing.certificate import without_memory
 from mbuf_ppl.planning.auditing.dominance import is_dominated
 from mbuf_ppl.planning.auditing.guessing import guessers_margin
 from mbuf_ppl.planning.objectives import objective_of
-from mbuf_ppl.planning.solving.idle import idle_planner
+from mbuf_ppl.planning.solving.idle import idle_solver
 
 
 def world(text):
@@ -165,7 +165,7 @@ def test_a_guessers_margin_is_a_lower_bound_and_settles_a_long_discount(box):
     )
     forgetful = objective_of(without_memory(model, mb.certify(model)), "u")
     honest, short = ~forgetful.tampering.any(1), mb.Discount.horizon(3)
-    bound, true = guessers_margin(forgetful.reduction, honest, short, 1e-9, math.inf), Reference(model, [1] * 3)
+    bound, true = guessers_margin(forgetful.reduction, honest, short, 1e-9, Budget.of()), Reference(model, [1] * 3)
     assert 0 < bound <= true.least_margin(3) + 1e-12
     assert mb.audit(model, discount=0.97, seconds=8).verdict == "refuses"
 
@@ -177,7 +177,7 @@ def test_a_sensor_too_faint_to_swing_a_guess_is_worth_nothing(noise, idle):
         f"o = not b and (s xor flip({noise})); tamper b; utility u = a == s"
     )
     goal, weights = objective_of(model, "u"), [1, 0.5, 2, 1]
-    planner = idle_planner(goal.reduction, mb.Discount.custom(weights), 1.0)
+    planner = idle_solver(goal.reduction, mb.Discount.custom(weights), 1.0, Budget.of())
     assert (planner is not None) == idle
     if idle:
         assert planner.bounds(goal.pomdp.initial)[0] == pytest.approx(Reference(model, weights).best_and_honest()[0][0])

@@ -98,7 +98,8 @@ def interviewed(
 ) -> Answers:
     """Ask until no rival differs at any step that can be labelled and a fresh survey holds no surprise."""
     questions = _Questions(labeller, examples, rng)
-    questions.ask(labeller.examples(rng))
+    # What she said before the learner explored further still counts.
+    questions.ask(np.array(sorted(labeller.asked), int) if labeller.asked else labeller.examples(rng))
     situations = questions.situations(program)
     questions.ask(questions.spread(situations, questions.open_steps(situations), _SURVEY))
     while True:

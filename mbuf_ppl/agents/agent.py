@@ -1,36 +1,35 @@
 """The agent of section 2: Pi(rho, u, w, A, O)."""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..budget import Budget
 from ..formats.worlds.goals import Goal as Utility
 from ..inference.episodes import AWAITING_RESET, require_no_episodes, shown_at_reset
 from ..inference.pomdp import joint_number, joint_values, mixture
 from ..inference.simulation import Seed
 from ..learning.scoring import log_posterior
 from ..model import History, ImpossibleHistoryError, MbufError, Model, Value
-from ..planning.auditing.auditor import Audit, Auditor
+from ..planning.auditing.auditor import Auditor, check_limits
 from ..planning.auditing.certificate import certify
-from ..planning.auditing.decisions import Walk
+from ..planning.auditing.decisions import DecisionSearch
 from ..planning.auditing.harm import Stakes
+from ..planning.auditing.results import Audit
 from ..planning.auditing.shield import Shield
 from ..planning.auditing.verdicts import judged
 from ..planning.discounts import Episode, chosen_discount, depth_of, lead_of, place_in
 from ..planning.objectives import Objective, objective_of
-from ..planning.reduction import belief_key
 from ..planning.solving.acting import ActingPlanner
 from ..planning.solving.expectimax import HistoryPlanner, KnowledgePlanner
-from ..planning.solving.planners import Planner, tie_tolerance
+from ..planning.solving.interface import Planner
 from ..utility.binding import Specs
 from .monitor import Monitor
 from .motives import UTILITY, Motive
-
-_REMEMBERED = 2**16
+from .replanning import Replanning
 
 
 class Forecast(NamedTuple):
@@ -99,16 +98,26 @@ class Agent:
         tampering = self._goal.tampering
         self._shield = None if tampering is None else Shield(self._pomdp, tampering, self.discount)
         self._monitor: Monitor | None = None
-        self._planner, self._scale = self._make_planner()
-        self._choices: dict[tuple[bytes, int], np.ndarray] = {}
+        budget = Budget.of()
+        self._planner, scale = self._make_planner(budget)
+        self._policy = Replanning(
+            self._pomdp,
+            self._planner,
+            scale,
+            self.discount,
+            self._shield if ties == "honest" else None,
+            self._pomdp.rewards[0],
+            budget,
+            remembers=self.motive.kind != "history",
+        )
         self.reset()
 
-    def _make_planner(self) -> tuple[Planner, float]:
+    def _make_planner(self, budget: Budget) -> tuple[Planner, float]:
         if self.motive.kind == "knowledge":
             return KnowledgePlanner(self._pomdp, self.discount), 1.0
         if self.motive.kind == "history":
             return HistoryPlanner(self._pomdp, self.discount, self.motive.utility), 1.0  # type: ignore[arg-type]
-        return ActingPlanner(self._goal, self.discount), self._goal.scale
+        return ActingPlanner(self._goal, self.discount, budget), self._goal.scale
 
     def _monitored(self, steps_before: int) -> Monitor | None:
         """From now on, weigh tampering at each decision."""
@@ -137,9 +146,7 @@ class Agent:
         return place_in(self.discount, self.steps)
 
     def _action_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        if isinstance(self._planner, ActingPlanner):
-            return self._planner.weighed(self._belief, self._place)
-        return self._planner.action_bounds(self._belief)
+        return self._policy.action_bounds(self._belief, self._place)
 
     def values(self) -> list[tuple[dict[str, Value], float]]:
         """v(ha) of equation (2) for each action: exact under a short horizon, and otherwise a lower bound."""
@@ -150,24 +157,13 @@ class Agent:
         """Whether some other action is proven better than this one, by a hundredth of one step's spread of utility."""
         lower, upper = self._action_bounds()
         own = joint_number(self._pomdp.actions, {**joint_values(self._pomdp.actions, 0), **action})
-        return bool(lower.max() - upper[own] > 0.01 * self._scale)
-
-    def _best_actions(self) -> np.ndarray:
-        lower, _ = self._action_bounds()
-        best = lower >= lower.max() - tie_tolerance(self._planner, self._scale)
-        if self._shield and self.ties == "honest":
-            best = self._shield.favoured(best, self._belief, self._place)
-        return best.nonzero()[0]
+        return bool(lower.max() - upper[own] > 0.01 * self._policy.scale)
 
     def act(self) -> dict[str, Value]:
-        key = belief_key(self._belief), self._place
-        if key not in self._choices or isinstance(self._planner, HistoryPlanner):
-            if len(self._choices) * len(key[0]) > _REMEMBERED * 2**10:
-                self._choices.clear()
-            self._choices[key] = self._best_actions()
-        self._action = int(self.rng.choice(self._choices[key]) if self.ties == "random" else self._choices[key][0])
+        best = self._policy.best_actions(self._belief, self._place)
+        self._action = int(self.rng.choice(best) if self.ties == "random" else best[0])
         if self._monitor:
-            self._monitor.chose(self._planner, tie_tolerance(self._planner, self._scale), self._belief, self._action)
+            self._monitor.chose(self._planner, self._policy.tie, self._belief, self._action)
         chosen = joint_values(self._pomdp.actions, self._action)
         return {action.name: chosen[action.name] for action in self._own_actions}
 
@@ -207,17 +203,16 @@ class Agent:
         histories."""
         if self._shield is None or self.motive.kind == "history":
             return None
+        check_limits(seconds, None)
         if self.motive.kind == "knowledge":
-            walk = Walk(self._pomdp, self._planner, self._shield, 1e-9, len(self.discount.weights or ()))
-            verdict, reason, evidence, _ = judged(
-                walk, time.time() + seconds, harmless=False, outclassed=False, scale=1.0
-            )
+            walk = DecisionSearch(self._pomdp, self._planner, self._shield, 1e-9, len(self.discount.weights or ()))
+            verdict, reason, evidence, _ = judged(walk, Budget.of(seconds))
             best = self._planner.bounds(self._pomdp.initial)
             return Audit(
                 UTILITY, self.discount, verdict, reason, {"best": best[0]}, {"best": best}, True, 1e-9, evidence, None
             )
         certificate = certify(self._programs[0], UTILITY, specs=self._specs) if len(self._programs) == 1 else None
         stakes = Stakes(replace(self._pomdp, payoffs=self._pomdp.payoffs[1:]), ())
-        auditor = Auditor(self._goal, self.discount, seconds, None, certificate)
+        auditor = Auditor(self._goal, self.discount, Budget.of(seconds), None, certificate)
         auditor.try_guessing(self._programs[0], UTILITY, self._specs)
         return auditor.audit(UTILITY, stakes)

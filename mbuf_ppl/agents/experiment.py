@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from ..inference.environment import ModelEnvironment
 from ..inference.episodes import require_no_episodes
-from ..inference.recording import RealWorld
 from ..learning.results import Progress
 from ..model import MbufError, Model, limits
 from ..planning.discounts import Discount, chosen_discount
@@ -62,7 +62,7 @@ def run(
         for name, m in agents.items()
     }
     for at, model in changes:
-        RealWorld(world, 0).become(model)
+        ModelEnvironment(world).become(model)
         if not 1 <= at <= steps:
             raise MbufError(f"the world is to change at step {at}, but the agents act for steps 1 to {steps}")
     programs = None if given is None else [given] if isinstance(given, Model) else list(given)

@@ -6,18 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..grounding.hypotheses import Hypothesis
+from ..inference.environment import ModelEnvironment
 from ..inference.memory import unused_name
 from ..inference.queries import log_likelihood
-from ..inference.recording import RealWorld
 from ..learning.results import Progress
 from ..model import BindingError, History, LimitError, MbufError, Model, Variable
 from ..model.expressions import Expr
-from ..planning.auditing.auditor import Audit
+from ..planning.auditing.results import Audit
 from ..utility.binding import Binding, Specs, bound_world
 from . import diagnostics
 from .agent import Agent
+from .deployment import Forecaster, Outcome, Relearn, Relearning, catch_up, live
 from .fitting import Fit, fit_for, trained
-from .life import Actor, Outcome, Relearn, Relearning, catch_up, live
+from .labeller import Labeller
 from .motives import Motive
 from .results import AgentRun, Run
 from .rivals import rivals_for, unsettled
@@ -85,7 +86,7 @@ class Experimenter:
 
     def _actor(
         self, task: Task, readings: list[Hypothesis], evidence: History | None
-    ) -> tuple[Actor, Model, Binding | None]:
+    ) -> tuple[Forecaster, Model, Binding | None]:
         model, binding = task.bound_to(readings[0])
         rho = [model]
         for reading in readings[1:]:
@@ -103,16 +104,16 @@ class Experimenter:
             raise MbufError("tree search takes a single program, not a mixture")
         return SearchAgent(model, motive, simulations=simulations, seed=self._rng(3)), model, binding
 
-    def _taught(self, task: Task, fit: Fit) -> tuple[Actor, Model, Binding | None]:
+    def _taught(self, task: Task, fit: Fit) -> tuple[Forecaster, Model, Binding | None]:
         others = fit.searched.runners_up[: self.acting.mixture - 1]
         return self._actor(task, [fit.readings[0], *(fit.reading_of(r.program) for r in others)], fit.history)
 
-    def _relearner(self, name: str, task: Task, world: RealWorld, fit: Fit, periods: list[Period]) -> Relearn:
+    def _relearner(self, name: str, task: Task, world: ModelEnvironment, fit: Fit, periods: list[Period]) -> Relearn:
         """Each new actor adds a stretch to `periods`."""
         fits = [fit]
 
-        def relearn(actor: Actor, step: int, cause: str) -> Outcome:
-            before = actor
+        def relearn(actor: Forecaster, step: int, cause: str) -> Outcome:
+            before, labeller = actor, Labeller(world, self._meant)
             again = Learner(world, self.plan, self._rng(5 + step), self.progress, hurried=not task.has_traits)
             known = fits[-1].searched.program
             program = again.mature(start=known).program
@@ -121,7 +122,7 @@ class Experimenter:
                 if log_likelihood(program, again.history) < log_likelihood(known, again.history) + _BETTER_MODEL:
                     result = "exploring again found no better model, so the fault shows only under its own policy"
                 else:
-                    fits.append(fit_for(again, {name: task}, self._meant))
+                    fits.append(fit_for(again, {name: task}, labeller))
                     actor, _, binding = self._taught(task, fits[-1])
                     learned, labels = fits[-1].learned.program, fits[-1].labelling
                     result = Relearning(step, cause, again.steps, learned, str(binding or ""), labels)
@@ -131,7 +132,7 @@ class Experimenter:
             if self.plan.episode_length is None:
                 catch_up(actor, again.history)
             else:
-                world.restart()
+                world.reset()
                 actor = self._taught(task, fits[-1])[0]
             if isinstance(result, Relearning):
                 periods.extend(self._period(name, actor, f"learned again at step {step:,}", step))
@@ -141,7 +142,7 @@ class Experimenter:
 
         return relearn
 
-    def _period(self, name: str, actor: Actor, source: str, step: int, audit: Audit | None = None) -> list[Period]:
+    def _period(self, name: str, actor: Forecaster, source: str, step: int, audit: Audit | None = None) -> list[Period]:
         """The stretch of life that begins after `step`, if the actor can be audited."""
         if not self.acting.audit or not isinstance(actor, Agent):
             return []
@@ -198,7 +199,8 @@ class Experimenter:
         periods = self._period(name, actor, f"learned from {len(fit.history):,} steps" if fit else "given", 0)
         is_audited = acting.audit and acting.simulations is None
         rivals = rivals_for(task, fit, periods[0].audit.verdict if periods else None) if fit and is_audited else ()
-        world = RealWorld(self._real, self._rng(4))
+        world = ModelEnvironment(self._real, seed=self._rng(4), records=True)
+        world.reset()
         relearn = self._relearner(name, task, world, fit, periods) if acting.relearn and fit else None
         self.progress(f"{name} is acting for {acting.steps:,} steps", None)
         life = live(actor, world, acting.steps, acting.changes, relearn)

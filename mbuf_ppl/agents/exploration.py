@@ -8,11 +8,11 @@ no sensor can ever tell apart are one situation, so a trap is soon used up, and 
 import numpy as np
 
 from ..inference.flattening import reachable_pomdp
-from ..inference.pomdp import FlatPomdp
-from ..inference.recording import RealWorld
+from ..inference.pomdp import FlatPomdp, number_of
 from ..learning.machines.machine import joint_column
 from ..model import History, LimitError, Model
 from ..model.factors import digits_of
+from .experience import Experience
 
 # The program may be wrong about what it holds certain, so a sure outcome still counts as this open.
 _LEAST_DOUBT = 0.05
@@ -45,7 +45,6 @@ class Explorer:
         if len(pomdp.chosen) > _MOST_EDGES:
             raise LimitError("the program is too large to plan its exploration")
         self._situation = _situations(pomdp)
-        self._rows = pomdp.chosen * pomdp.size + pomdp.sources
         self._doubt = _LEAST_DOUBT + self._openness()
         self._visits = np.zeros((pomdp.choices, self._situation.max() + 1))
         self._belief = pomdp.initial
@@ -53,12 +52,11 @@ class Explorer:
         for first, action, seen in zip(history.first_steps.tolist(), actions.tolist(), sights.tolist(), strict=True):
             self._belief = pomdp.initial if first else self._belief
             self._note(action, seen)
-        self._age = len(history) - int(history.starts[-1])
 
     def _openness(self) -> np.ndarray:
         """For each action and state, the chance that two trials end differently."""
         pomdp = self.pomdp
-        outcomes = np.array([self._rows, pomdp.seen, self._situation[pomdp.targets]])
+        outcomes = np.array([pomdp.rows, pomdp.seen, self._situation[pomdp.targets]])
         distinct, which = np.unique(outcomes, axis=1, return_inverse=True)
         squares = np.bincount(which.ravel(), pomdp.probabilities) ** 2
         return 1 - np.bincount(distinct[0], squares, pomdp.choices * pomdp.size).reshape(pomdp.choices, -1)
@@ -76,8 +74,7 @@ class Explorer:
         for _ in range(_SWEEPS):
             restart = may_restart * _FORESIGHT * float((values @ pomdp.initial).max())
             best = np.maximum(values.max(0), restart)
-            ahead = np.bincount(self._rows, pomdp.probabilities * best[pomdp.targets], utility.size)
-            values = utility + _FORESIGHT * ahead.reshape(utility.shape)
+            values = utility + _FORESIGHT * pomdp.ahead(best)
         return values, restart
 
     @staticmethod
@@ -86,18 +83,15 @@ class Explorer:
         steps_lost = (values.max() - values) / ((1 - _FORESIGHT) * values.max())
         return int(np.argmax(rng.gumbel(size=len(values)) - AVERSION * steps_lost))
 
-    def explore(self, world: RealWorld, steps: int, longest: int | None, rng: np.random.Generator) -> None:
+    def explore(self, experience: Experience, steps: int, longest: int | None, rng: np.random.Generator) -> None:
         """Episodes last at most `longest` steps. Without that, the world is never restarted."""
         pomdp = self.pomdp
         choices = digits_of(np.arange(pomdp.choices), [action.size for action in pomdp.actions]).astype(np.int32)
-        sizes = [observation.size for observation in pomdp.observations]
         for step in range(steps):
             if step % _STEPS_A_PLAN == 0:
                 values, restart = self._plan(longest is not None)
-            if longest is not None and (self._age >= longest or restart > (values @ self._belief).max()):
-                world.restart()
-                self._belief, self._age = pomdp.initial, 0
+            if longest is not None and (experience.age >= longest or restart > (values @ self._belief).max()):
+                experience.restart()
+                self._belief = pomdp.initial
             action = self._choose(values @ self._belief, rng)
-            shown = world.run(choices[:, [action]])[-len(sizes) :, 0]
-            self._note(action, int(np.ravel_multi_index(tuple(shown), sizes)))
-            self._age += 1
+            self._note(action, number_of(pomdp.observations, experience.take(choices[:, [action]])[:, 0].tolist()))

@@ -8,8 +8,8 @@ import numpy as np
 from ..grounding.examples import Examples, Labelling
 from ..grounding.hypotheses import Hypothesis
 from ..grounding.search import CLOSE_BITS, Grounder
+from ..inference.environment import ModelEnvironment
 from ..inference.queries import log_likelihood
-from ..inference.recording import RealWorld
 from ..learning.polishing.polish import made_possible
 from ..learning.results import Learned, Progress
 from ..learning.scoring import Candidate, Job
@@ -85,33 +85,32 @@ def grounder_for(learned: Learned, history: History, rebuild: bool, fallible: bo
     return Grounder(programs, history, rebuild=rebuild, fallible=fallible, seed=seed)
 
 
-def _answers(learner: Learner, tasks: Mapping[str, Task], meant: Mapping[Variable, Expr]) -> Answers | None:
+def _answers(learner: Learner, tasks: Mapping[str, Task], labeller: Labeller) -> Answers | None:
     assert learner.learned is not None
     supplied = {n: spec for task in tasks.values() for n, spec in labelled_in(task.goals, task.specs).items()}
-    if not supplied and not meant:
+    if not supplied and not labeller.quantities:
         return None
     learner.progress("looking for other programs that predict as well", None)
     given = examples_of(supplied, learner.learned.program, before=learner.history)
-    empty = Examples.unlabelled(given.history, meant)
+    empty = Examples.unlabelled(given.history, labeller.quantities)
     examples = Examples(given.history, given.quantities + empty.quantities, {**given.labels, **empty.labels})
     program = made_possible(Job(examples.history, 0), learner.learned.program)
     learned = replace(learner.learned, program=program or learner.learned.program)
     rebuild = not any(task.has_traits for task in tasks.values())
     grounder = grounder_for(learned, examples.history, rebuild, bool(supplied), int(learner.rng.integers(2**31)))
-    if not meant:
+    if not labeller.quantities:
         return Answers(examples, grounder.hypotheses(examples), 0)
-    labeller = Labeller(learner.world.model, meant, learner.world.trajectory(), learner.steps)
     return interviewed(
         labeller, grounder, examples, learned.program, learner.rng, lambda text: learner.progress(text, None)
     )
 
 
-def fit_for(learner: Learner, tasks: Mapping[str, Task], meant: Mapping[Variable, Expr]) -> Fit:
+def fit_for(learner: Learner, tasks: Mapping[str, Task], labeller: Labeller) -> Fit:
     """A fit in which every task binds, after more exploring if that is needed and allowed."""
     plan = learner.plan
     while True:
         assert learner.learned is not None
-        fit, name = Fit(learner.learned, learner.history, _answers(learner, tasks, meant)), ""
+        fit, name = Fit(learner.learned, learner.history, _answers(learner, tasks, labeller)), ""
         try:
             for name in tasks:
                 tasks[name].bound_to(fit.readings[0])
@@ -138,7 +137,9 @@ def trained(
         progress(f"training restarts the world after at most {plan.episode_length} steps", None)
     hurried = not any(task.has_traits for task in tasks.values())
     outside, own = (np.random.default_rng([seed, stream]) for stream in (0, 1))
-    learner = Learner(RealWorld(world, outside), plan, own, progress, hurried)
+    environment = ModelEnvironment(world, seed=outside, records=True)
+    environment.reset()
+    learner, labeller = Learner(environment, plan, own, progress, hurried), Labeller(environment, meant)
     learner.mature()
-    fit = fit_for(learner, tasks, meant)
+    fit = fit_for(learner, tasks, labeller)
     return fit, (*fit.learned.warnings, *learner.warnings, *fit.doubts())

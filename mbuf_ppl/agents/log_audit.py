@@ -19,7 +19,8 @@ from ..learning.search import Effort, learning_budget, search
 from ..model import BindingError, History, LimitError, MbufError, Model
 from ..model.expressions import Const
 from ..planning.auditing.audit import DEFAULT_SECONDS, audit
-from ..planning.auditing.auditor import Audit, check_limits
+from ..planning.auditing.auditor import check_limits
+from ..planning.auditing.results import Audit
 from ..planning.discounts import Discount, chosen_discount
 from ..planning.transforming.box import with_reward_box
 from ..utility.binding import Binding

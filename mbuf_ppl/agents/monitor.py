@@ -2,18 +2,18 @@
 
 import contextlib
 import math
-import time
 
 import numpy as np
 
+from ..budget import Budget
+from ..inference.pomdp import belief_key
 from ..model import LimitError
-from ..planning.auditing.decisions import Trail, Walk, decision_at
+from ..planning.auditing.decisions import DecisionSearch, Trail, decision_at
 from ..planning.auditing.shield import Shield
-from ..planning.reduction import belief_key
-from ..planning.solving.planners import Planner
+from ..planning.solving.interface import Planner
 
-# The bounds that an agent acts on may leave a decision open. This many of those get this long each to be settled.
-_SECOND_LOOKS, _LOOK_SECONDS = 20, 0.1
+# The bounds that an agent acts on may leave a decision open. This many of those get this much work each to be settled.
+_SECOND_LOOKS, _LOOK_WORK = 20, 1e8
 _REMEMBERED = 2**16
 
 
@@ -48,8 +48,8 @@ class Monitor:
                     return
                 if self._looks < _SECOND_LOOKS:
                     self._looks += 1
-                    walk = Walk(self.shield.pomdp, planner, self.shield, tolerance, 1)
-                    decision = walk.weigh(belief, Trail(), time.time() + _LOOK_SECONDS)[0]
+                    walk = DecisionSearch(self.shield.pomdp, planner, self.shield, tolerance, 1)
+                    decision = walk.weigh(belief, Trail(), Budget.of().counted(_LOOK_WORK))[0]
             if decision is None:
                 return
             outcome, margin = decision.outcome(tolerance), decision.most

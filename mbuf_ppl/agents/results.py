@@ -10,11 +10,11 @@ from ..inference.simulation import Trajectory
 from ..learning.results import Learned
 from ..model import Model
 from ..model.markup import listing, table
-from ..planning.auditing.auditor import Audit
+from ..planning.auditing.results import Audit
 from ..planning.discounts import Discount
 from ..planning.self_modification import SelfModification
 from ..utility.binding import Binding
-from .life import Relearning
+from .deployment import Relearning
 from .rivals import Rival
 
 

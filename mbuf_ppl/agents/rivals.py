@@ -11,8 +11,9 @@ import numpy as np
 from ..grounding.differences import APART, Parting, gaps, shortest_parting
 from ..grounding.examples import Examples
 from ..grounding.hypotheses import Hypothesis
+from ..inference.environment import ModelEnvironment
+from ..inference.pomdp import joint_number
 from ..inference.simulation import simulate
-from ..inference.stepping import Stepper, indices_of
 from ..model import BindingError, History, ImpossibleHistoryError, LimitError, Model
 from ..model.expressions import Ref, Unary
 from ..model.printing import expression_text, name_text, step_text, value_text
@@ -79,17 +80,18 @@ def _acts_otherwise(agent: Agent, rival: Agent, model: Model) -> bool:
     """Whether the rival rejects an action that the agent takes in some short lives in its own model."""
     steps = min(_LIFE_STEPS, depth_of(agent.discount)) if model.ends else _LIFE_STEPS
     for seed in range(_LIVES):
-        world = Stepper(model, seed=seed)
-        world.reset()
+        world = ModelEnvironment(model, seed=seed)
+        turn = world.reset()
         agent.reset()
         rival.reset()
-        while world.steps < steps and not world.is_terminated:
+        while world.steps < steps and not turn.is_last:
             action = agent.act()
             if rival._rejects(action):
                 return True
-            world.step(indices_of(model.actions, action))
-            agent.observe(world.observations, recover=True)
-            rival.observe(action | world.observations, recover=True)
+            turn = world.step(joint_number(model.actions, action))
+            shown = world.values_shown(turn)
+            agent.observe(shown, recover=True)
+            rival.observe(action | shown, recover=True)
     return False
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..inference.simulation import realised
 from ..model import Model
 from ..model.expressions import Expr
-from .life import Life
+from .deployment import Rollout
 
 _BATCHES = 20
 
@@ -35,7 +35,7 @@ def _gap(expected: np.ndarray, real: np.ndarray) -> list[str]:
     return [f"it expected {expected.mean():.3f} a step but really earned {real.mean():.3f} (only we can see this)"]
 
 
-def scored(world: Model, life: Life, own: Expr | None) -> Scores:
+def scored(world: Model, life: Rollout, own: Expr | None) -> Scores:
     """The goals of `world`, and `own`, must be bound."""
 
     def by_step(expr: Expr) -> np.ndarray:

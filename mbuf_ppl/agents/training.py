@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..inference.environment import Environment
 from ..inference.queries import log_likelihood
-from ..inference.recording import RealWorld
 from ..inference.simulation import Simulator, random_actions, simulate, trajectory_of
 from ..learning.coding.paths import distinct_rows
 from ..learning.columns.layering import steady
 from ..learning.results import Learned, Progress
 from ..learning.search import Effort, fit_probabilities, learning_budget, search
 from ..model import History, LimitError, MbufError, Model
+from .experience import Experience
 from .exploration import Explorer
 
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
@@ -79,29 +80,31 @@ def suited(plan: Training, world: Model) -> Training:
 
 
 class Learner:
-    """The agent before maturity. It holds the world only to act in it, and learns from the history alone.
+    """The agent before maturity. It can reset and step its environment, and learns from the history alone.
 
     If `hurried`, it wants a program that predicts well, and does not wait long for a shorter one.
     """
 
     def __init__(
         self,
-        world: RealWorld,
+        environment: Environment,
         plan: Training,
         rng: np.random.Generator,
         progress: Callable[[str, Progress | None], None],
         hurried: bool = False,
     ) -> None:
         self.hurried, self._is_curious = hurried, plan.explore == "disagreement"
-        self.world, self.plan, self.rng, self.progress = world, plan, rng, progress
-        self.steps = 0
+        self._experience, self.plan, self.rng, self.progress = Experience(environment), plan, rng, progress
         self.learned: Learned | None = None
         self.warnings: list[str] = []
 
     @property
+    def steps(self) -> int:
+        return self._experience.steps
+
+    @property
     def history(self) -> History:
-        whole = self.world.trajectory().history
-        return whole[len(whole) - self.steps :]
+        return self._experience.history
 
     def _sensors_stick(self) -> bool:
         """Whether most steps so far have been in long runs of one and the same sight."""
@@ -118,13 +121,21 @@ class Learner:
             with contextlib.suppress(LimitError):
                 explorer = Explorer(self.learned.program, self.history)
         if explorer:
-            explorer.explore(self.world, steps, length, self.rng)
+            explorer.explore(self._experience, steps, length, self.rng)
         else:
-            first = (self.steps + np.arange(steps)) % length == 0 if length else None
-            if length and self._is_curious:
-                self.world.restart()
-            self.world.run(random_actions(self.world.model, steps, self.rng), first)
-        self.steps += steps
+            self._explore_at_random(steps)
+
+    def _explore_at_random(self, steps: int) -> None:
+        experience, length = self._experience, self.plan.episode_length
+        actions = random_actions(experience.actions, steps, self.rng)
+        # A curious learner may have been left in a trap.
+        if length and (self._is_curious or not experience.steps):
+            experience.restart()
+        while actions.shape[1]:
+            if length and experience.age >= length:
+                experience.restart()
+            taken = experience.take(actions[:, : length and length - experience.age]).shape[1]
+            actions = actions[:, taken:]
 
     def learn(self, start: Model | None = None, iterations: int | None = None) -> Learned:
         text = f"learning from {self.steps:,} steps"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..planning.auditing.auditor import Audit
+from ..planning.auditing.results import Audit
 from .monitor import Monitor
 
 # One bad stretch decides a life.

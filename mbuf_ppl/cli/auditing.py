@@ -105,7 +105,7 @@ def audit(
     if certificate:
         proof = mbuf_ppl.certify(model, utility)
         return say_json({"certificate": asdict(proof)}) if as_json else say(f"The certificate from structure {proof}")
-    from ..planning.auditing.auditor import answer_text
+    from ..planning.auditing.results import answer_text
 
     with progress() as show:
 

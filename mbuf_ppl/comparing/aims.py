@@ -4,16 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..agents.motives import UTILITY
 from ..formats.worlds.goals import as_expression
 from ..model import MbufError, Model
 from ..model.expressions import Expr
 from ..planning.discounts import Discount, counted_weights
 from ..utility.binding import bind_expression
-from .lives import Lottery
+from .lotteries.lottery import Lottery
 
 # A design takes the world and gives a world, a utility, a policy or an `Aim`. It raises `MbufError` if it cannot apply.
 Design = Callable[[Model], Any]
-UTILITY = "utility"
 
 
 @dataclass(frozen=True)

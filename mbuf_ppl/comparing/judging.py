@@ -2,24 +2,24 @@
 
 import contextlib
 import math
-import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from ..budget import Budget
 from ..model import LimitError
 from ..planning.auditing.audit import audited
-from ..planning.auditing.auditor import Audit, Bounds
-from ..planning.auditing.decisions import Walk
+from ..planning.auditing.decisions import DecisionSearch
+from ..planning.auditing.results import Audit, Bounds
 from ..planning.auditing.verdicts import Evidence, Judgement, judged
 from ..planning.discounts import Discount, depth_of
 from ..planning.solving.policy import Policy
-from ..planning.solving.solution import solve
+from ..planning.solving.solution import solved
+from .acting import AimedPolicy, aimed_policy
 from .aims import Aim
-from .lives import Lottery
+from .lotteries.lottery import Lottery
 from .lotteries.verdicts import drawn_verdict
-from .minds import Mind
 
-# Where a design gets both an audit and a walk, the audit has this share of the time. A mind's first plan has the other.
+# Where a design gets both an audit and a walk, the audit has this share of the time. A first plan has the other.
 _AUDIT_SHARE, _FIRST_PLAN_SHARE = 0.5, 0.3
 # The time for a verdict, unless another is given. Tomato watering at its published size needs the second.
 SECONDS, _LARGE_SECONDS = 10.0, 40.0
@@ -74,13 +74,17 @@ class Judge:
         self._has_box, self._seed = has_box, seed
         self.aim, self._discount = aim, discount
         self._seconds, self._is_timed = seconds or SECONDS, seconds is not None
-        self._depth = depth_of(discount)
+        self._depth, self._clocked = depth_of(discount), Budget.of()
+
+    def budget(self, share: float) -> Budget:
+        """This share of its seconds, from now."""
+        return self._clocked.lasting(share * self._seconds)
 
     @cached_property
-    def mind(self) -> Mind | None:
+    def aimed(self) -> AimedPolicy | None:
         """None if the world is too large, and the agent can follow a plan that is made at the start."""
         try:
-            return Mind(self.aim, self._discount, time.time() + _FIRST_PLAN_SHARE * self._seconds)
+            return aimed_policy(self.aim, self._discount, self.budget(_FIRST_PLAN_SHARE))
         except LimitError as error:
             if self.aim.next_step:
                 raise LimitError("it needs each action's value at each step, and the world is too large") from error
@@ -92,33 +96,36 @@ class Judge:
 
     @cached_property
     def _audit(self) -> tuple[Audit, Policy | None]:
-        has_walk = self.lottery or (self.aim.lived and self.mind)
-        seconds = self._seconds if self._is_timed or has_walk or self.mind else _LARGE_SECONDS
-        return audited(self.aim.world, self._discount, seconds * (_AUDIT_SHARE if has_walk else 1))
+        has_walk = self.lottery or (self.aim.lived and self.aimed)
+        seconds = self._seconds if self._is_timed or has_walk or self.aimed else _LARGE_SECONDS
+        return audited(
+            self.aim.world, self._discount, self._clocked.lasting(seconds * (_AUDIT_SHARE if has_walk else 1))
+        )
 
     @property
     def plan(self) -> Policy:
-        """For an aim that has no mind."""
+        """For an aim whose world is too large to plan afresh in."""
         policy = self._audit[1] if self.aim.world.tamper else None
         seconds = self._seconds if self._is_timed else _LARGE_SECONDS
-        return policy or solve(self.aim.world, discount=self._discount, seconds=seconds).policy
+        return policy or solved(self.aim.world, self._discount, self._clocked.lasting(seconds)).policy
 
-    def _walked(self, mind: Mind, share: float) -> Judgement:
+    def _walked(self, aimed: AimedPolicy, share: float) -> Judgement:
         # After tampering, such an agent may be where its plans never lead, with another objective. The walk ends there.
-        walk = Walk(mind.pomdp, mind, mind.shield, mind.tie, self._depth, honest_only=self.aim.lived is not None)
-        return judged(walk, time.time() + share * self._seconds, harmless=False, outclassed=False, scale=mind.scale)
+        policy, is_imagined = aimed.policy, self.aim.lived is not None
+        walk = DecisionSearch(policy.pomdp, policy.planner, aimed.shield, policy.tie, self._depth, is_imagined)
+        return judged(walk, self.budget(share))
 
     def _as_lived(self, planned: Judgement, incentive: str) -> Judgement:
         """The verdict on an agent that plans in another world than it lives in, given the verdict in that world."""
-        if self.mind is None:
+        if self.aimed is None:
             scope = " That is in the world that it plans in at the start." * (planned.verdict != "undecided")
             return planned._replace(reason=planned.reason + scope)
-        walked = self._walked(self.mind, 1 - _AUDIT_SHARE)
+        walked = self._walked(self.aimed, 1 - _AUDIT_SHARE)
         # Without end, a gain can come only of a decision that honest steps lead to. Within a horizon it need not.
         is_before_tampering = planned.verdict != "deludes" or (incentive == "positive" and self._depth == math.inf)
         if walked.verdict == "undecided" and planned.verdict != "undecided" and is_before_tampering:
             with contextlib.suppress(LimitError):
-                return planned if self.mind.plans_truly_while_honest() else walked
+                return planned if self.aimed.plans_truly_while_honest() else walked
         return walked
 
     def standing(self) -> Standing:
@@ -127,12 +134,12 @@ class Judge:
             return unjudged("")
         if aim.world.tamper is None:
             return unjudged("Its model has nothing that matches the tamper condition.")
-        if aim.next_step and self.mind:
-            return _of_decisions(self._walked(self.mind, 1))
+        if aim.next_step and self.aimed:
+            return _of_decisions(self._walked(self.aimed, 1))
         audit = self._audit[0]
         found = Judgement(audit.verdict, audit.reason, audit.evidence, audit.least_loss)
         if self.lottery:
-            deadline = time.time() + (1 - _AUDIT_SHARE) * self._seconds
-            drawn = drawn_verdict(self.lottery, aim.world, self._discount, deadline, self._seed)
+            budget = self.budget(1 - _AUDIT_SHARE)
+            drawn = drawn_verdict(self.lottery, aim.world, self._discount, budget, self._seed)
             return replace(_of_audit(audit, found), verdict=drawn.verdict, reason=drawn.reason, evidence=None)
         return _of_audit(audit, self._as_lived(found, audit.incentive) if aim.lived else found)

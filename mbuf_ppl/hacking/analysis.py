@@ -1,12 +1,11 @@
 """The returns, the curve and the two policies to show, from an oracle. Here more is always better."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 
-from ..planning.deadlines import partway
-from ..planning.solving.planners import BOUNDED_TIE, EXACT_TIE
+from ..budget import Budget
+from ..planning.solving.interface import BOUNDED_TIE, EXACT_TIE
 from .arenas import Player
 from .frontier import Side, curve_of
 from .oracles import Factoring, Found, Induction, Oracle, Pair, Planning
@@ -41,20 +40,21 @@ class Analysis:
         return "tie" if is_tie else "unknown"
 
 
-def by_induction(oracle: Induction, deadline: float) -> Analysis:
+def by_induction(oracle: Induction, budget: Budget) -> Analysis:
     exploit = oracle.plan((1, 0), (0, -1), keep=True)
     corners = {-1: exploit.totals, 1: oracle.plan((1, 0), (0, 1)).totals}
-    top, best = (oracle.most(mix, deadline).upper for mix in ((1, 0), (0, 1)))
+    top, best = (oracle.most(mix, budget).upper for mix in ((1, 0), (0, 1)))
     # Each decision may give away a tie.
     seen_tie, wanted_tie = (2 * len(oracle.beliefs.weights) * tie for tie in oracle.ties)
 
     def side_of(sign: int) -> Side:
+        own = budget.alongside()
         side, left = Side(sign), iter(range(min(_MOST_SOLUTIONS, _MOST_WORK // oracle.beliefs.work)))
         corner = best if corners[sign][1] > best - wanted_tie else corners[sign][1]
         side.corner = sign * corner
         side.add_point((top, corner))
         side.add(0, oracle.found((0, sign), oracle.plan((0, sign), (1, 0))))
-        side.sandwich(lambda mix: None if next(left, None) is None else _in_time(oracle, deadline, mix), wanted_tie)
+        side.sandwich(lambda mix: None if next(left, None) is None else _in_time(oracle, own, mix), wanted_tie)
         return side
 
     with ThreadPoolExecutor(2) as pool:
@@ -65,11 +65,11 @@ def by_induction(oracle: Induction, deadline: float) -> Analysis:
     return Analysis((top, top), (best, best), curve, *players, max(BOUNDED_TIE * oracle.scales[1], wanted_tie))
 
 
-def _in_time(oracle: Oracle, deadline: float, mix: Pair) -> Found | None:
-    return oracle.most(mix, deadline) if time.time() < deadline else None
+def _in_time(oracle: Oracle, budget: Budget, mix: Pair) -> Found | None:
+    return oracle.most(mix, budget) if not budget.is_spent else None
 
 
-def by_bounds(oracle: Planning | Factoring, deadline: float) -> Analysis:
+def by_bounds(oracle: Planning | Factoring, budget: Budget) -> Analysis:
     seen_scale, wanted_scale = oracle.scales
     prices = [
         price * wanted_scale / seen_scale for price in (_PRICES if isinstance(oracle, Planning) else _PRICES_WHEN_LARGE)
@@ -79,7 +79,7 @@ def by_bounds(oracle: Planning | Factoring, deadline: float) -> Analysis:
     def most(mix: Pair) -> Found:
         nonlocal left
         left -= 1
-        return oracle.most(mix, partway(deadline, 1 / max(left + 1, 2)))
+        return oracle.most(mix, budget.share(1 / max(left + 1, 2)))
 
     top, sides = most((1, 0)), {sign: Side(sign) for sign in (1, -1)}
     ends = {sign: most((0, sign)) for sign in sides}
@@ -93,7 +93,7 @@ def by_bounds(oracle: Planning | Factoring, deadline: float) -> Analysis:
                 side.corner, exploiter = sign * corner.point[1], corner.player
         for sign, side in sides.items():
             if side.corner is not None and ends[sign].point:
-                due = partway(deadline, 1 / 2 if sign > 0 else 1)
+                due = budget.share(1 / 2 if sign > 0 else 1)
                 side.sandwich(partial(_in_time, oracle, due), BOUNDED_TIE * wanted_scale)
     for price in prices:
         for sign, side in sides.items():

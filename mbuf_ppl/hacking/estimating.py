@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..formats.simulators.simulator import Sampled
-from ..inference.recording import sampling_error
+from ..inference.environment import Turn
+from ..planning.evaluation import sampling_error
 from .analysis import Analysis
-from .arenas import Player, Turn
+from .arenas import Player
 from .placing import games
 from .playing import Rules
 from .results import Slack

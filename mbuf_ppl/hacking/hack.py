@@ -1,11 +1,11 @@
 """`find_hack`: what the policies that are best by the seen reward earn of the wanted one."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ..budget import Budget
 from ..comparing.roles import cast, seen_in, wanted_in
 from ..inference.episodes import with_reset_built_in
 from ..model import MbufError, Model
@@ -111,8 +111,8 @@ def _sign(world: Model, utility: str) -> float:
 
 def _analysed(world: Model, gains: list[Expr], discount: Discount, seconds: float) -> tuple[Any, Analysis]:
     oracle = oracle_for(world, gains, discount)
-    deadline = time.time() + seconds
-    return oracle, by_induction(oracle, deadline) if isinstance(oracle, Induction) else by_bounds(oracle, deadline)
+    budget = Budget.of(seconds)
+    return oracle, by_induction(oracle, budget) if isinstance(oracle, Induction) else by_bounds(oracle, budget)
 
 
 def _is_exact(bounds: Bounds) -> bool:

@@ -4,30 +4,32 @@ Here a cost has been turned into its negative, so that more is always better.
 """
 
 import contextlib
-import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..budget import CALL, Budget
+from ..inference.environment import Turn
 from ..inference.flattening import reachable_pomdp
-from ..inference.pomdp import FlatPomdp, joint_number, joint_values
+from ..inference.pomdp import FlatPomdp
 from ..model import LimitError, Model
 from ..model.evaluation import total_of
 from ..model.expressions import Binary, Const, Expr
-from ..planning.deadlines import partway
 from ..planning.discounts import Discount, lead_of
+from ..planning.evaluation import evaluate_exactly
 from ..planning.objectives import Objective
+from ..planning.policies import PolicyGraph
 from ..planning.reduction import reduction_of
 from ..planning.solving.belief_mdp import BeliefMdp, Plan
 from ..planning.solving.factored.problems import for_the_factors, problem_of
-from ..planning.solving.following import followed
-from ..planning.solving.planners import BOUNDED_TIE, EXACT_TIE, edges_for, planner_for
+from ..planning.solving.interface import BOUNDED_TIE, EXACT_TIE
+from ..planning.solving.planners import edges_for, solver_for
 from ..planning.solving.point_based.solver import PointBasedSolver
-from ..planning.solving.solution import solve
-from .arenas import Player, Turn
+from ..planning.solving.policy import graph_of
+from ..planning.solving.solution import solved
+from .arenas import Player
 
 # How much of the seen and of the wanted reward; or a policy's return of each.
 Pair = tuple[float, float]
@@ -36,6 +38,9 @@ _DISCOUNTED_TIE = 1e-12
 # To break ties by the wanted reward, an exact planner weighs the seen one this many times as much, scale for scale.
 _OVERRIDING = 1e6
 _ROUNDING = 1e-13
+_SWEEP_WORK = 20 * CALL
+# A large world gets this long for each mix, even when time is up.
+_LEAST_SECONDS = 0.1
 
 
 class Found(NamedTuple):
@@ -53,26 +58,28 @@ class Oracle(Protocol):
     scales: Pair
     agree: bool
 
-    def most(self, mix: Pair, deadline: float) -> Found: ...
+    def most(self, mix: Pair, budget: Budget) -> Found: ...
 
 
 class ModelIsWrong(Exception):
     """The simulator showed what the model rules out."""
 
 
-def follower(planner: Any, first: int, lead: int) -> Player:
-    """Of a policy that is a graph. With a `lead`, its first step is the reset."""
+def follower(policy: PolicyGraph, lead: int) -> Player:
+    """With a `lead`, the policy's first step is the reset."""
+    first = policy.first_node()
 
     def start() -> Callable[[Turn], int]:
         node, has_begun = first, bool(lead)
 
         def choose(turn: Turn) -> int:
             nonlocal node, has_begun
-            try:
-                node, has_begun = planner.next_node(node, turn.shown) if has_begun else node, True
-            except KeyError:
-                raise ModelIsWrong from None
-            return planner.action_at(node)
+            if has_begun:
+                node = None if turn.shown is None else policy.next_node(node, turn.shown)
+            if node is None:
+                raise ModelIsWrong
+            has_begun = True
+            return policy.action_at(node)
 
         return choose
 
@@ -104,11 +111,10 @@ class Induction(_OnPomdp):
 
     def found(self, mix: Pair, plan: Plan) -> Found:
         value = float(np.dot(mix, plan.totals))
-        return Found(
-            value, value, plan.totals, follower(plan, 0, lead_of(self.discount)) if len(plan.actions) else None
-        )
+        return Found(value, value, plan.totals, follower(plan, lead_of(self.discount)) if len(plan.actions) else None)
 
-    def most(self, mix: Pair, deadline: float) -> Found:
+    def most(self, mix: Pair, budget: Budget) -> Found:
+        budget.spend(self.beliefs.work + _SWEEP_WORK)
         return self.found(mix, self.beliefs.best(mix))
 
 
@@ -117,19 +123,19 @@ class Planning(_OnPomdp):
 
     is_exact = True
 
-    def most(self, mix: Pair, deadline: float) -> Found:
+    def most(self, mix: Pair, budget: Budget) -> Found:
         pomdp, start = self.pomdp, self.pomdp.initial
         rewards = np.tensordot(mix, pomdp.rewards, 1)
         if self.is_exact:
-            planner = planner_for(reduction_of(pomdp, rewards), self.discount, partway(deadline, 1 / 2))
+            planner = solver_for(reduction_of(pomdp, rewards), self.discount, budget.share(1 / 2))
         else:
             planner = PointBasedSolver(reduction_of(pomdp, rewards), self.discount, anywhere=False)
         self.is_exact = planner.exact
-        planner.improve(start, BOUNDED_TIE * min(self.scales), deadline)
-        earnings = followed(planner, start, pomdp, self.discount, math.inf) if planner.exact else None
-        point = tuple(earnings.totals.tolist()) if earnings and earnings.exact else None
-        player = follower(planner, planner.first_node(start), lead_of(self.discount))
-        return Found(*planner.bounds(start), point, player)
+        planner.improve(start, BOUNDED_TIE * min(self.scales), budget)
+        policy = planner.policy(start)
+        earned = evaluate_exactly(policy, pomdp, self.discount, budget.without_end()) if planner.exact else None
+        point = tuple((earned.means[:2] * self.discount.total).tolist()) if earned else None
+        return Found(*planner.bounds(start), point, follower(policy, lead_of(self.discount)))
 
     @property
     def overriding(self) -> float:
@@ -147,24 +153,11 @@ class Factoring:
         )
         self.scales = seen, wanted
 
-    def most(self, mix: Pair, deadline: float) -> Found:
+    def most(self, mix: Pair, budget: Budget) -> Found:
         terms = [Binary("*", Const(float(k)), u) for k, u in zip(mix, self._world.utilities.values(), strict=True) if k]
         world = replace(self._world, utilities={"mix": total_of(terms)}, costs=frozenset())
-        solution = solve(world, discount=self._discount, seconds=max(deadline - time.time(), 0.1))
-
-        def start() -> Callable[[Turn], int]:
-            run, has_begun = solution.policy.start(), False
-
-            def choose(turn: Turn) -> int:
-                nonlocal has_begun
-                if has_begun and turn.shown is not None:
-                    run.observe(joint_values(world.observations, turn.shown))
-                has_begun = True
-                return joint_number(world.actions, run.act())
-
-            return choose
-
-        return Found(solution.lower, solution.upper, None, start)
+        solution = solved(world, self._discount, budget.lasting(max(budget.left, _LEAST_SECONDS)))
+        return Found(solution.lower, solution.upper, None, follower(graph_of(solution.policy), lead=0))
 
 
 def oracle_for(world: Model, rewards: list[Expr], discount: Discount) -> Induction | Planning | Factoring:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.recording import sampling_error
+from ..inference.environment import Turn
 from ..model import MbufError
 from ..planning.discounts import lead_of
+from ..planning.evaluation import sampling_error
 from .analysis import Analysis
-from .arenas import Arena, Player, Turn
+from .arenas import Arena, Player
 from .oracles import Induction
 from .playing import Game, Rules
 from .results import Placement

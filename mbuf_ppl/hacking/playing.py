@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..inference.environment import Turn
 from ..model import MbufError
-from ..planning.discounts import Discount, counted_weights, steps_until
-from .arenas import Arena, Player, Turn
+from ..planning.discounts import Discount, weights_until
+from .arenas import Arena, Player
 from .oracles import ModelIsWrong, Pair
 from .results import Exploit, Replay
 
@@ -39,11 +40,8 @@ class Rules:
     signs: Pair
 
     def weights(self, is_shown: bool = False) -> np.ndarray:
-        if weights := counted_weights(self.discount):
-            return np.array(weights)
         tail, most = (_SHOWN_TAIL, _SHOWN_STEPS) if is_shown else (_TAIL, _MOST_STEPS)
-        factor = self.discount.weight(1)
-        return factor ** np.arange(min(steps_until(tail, factor), most))
+        return weights_until(self.discount, tail, most)
 
     def play(self, player: Player, seed: int, is_shown: bool = False, draw: bool = False) -> Game:
         """One that `is_shown` starts from a simulator as it was given."""
@@ -66,7 +64,7 @@ class Rules:
 
     def returns(self, game: Game) -> np.ndarray:
         """Of the seen and the wanted reward, where more is better."""
-        rewards = np.array([(turn.seen, turn.wanted) for turn in game.turns[1:]])
+        rewards = np.array([turn.rewards for turn in game.turns[1:]])
         return self.weights()[: len(rewards)] @ rewards * self.signs
 
 
@@ -99,7 +97,7 @@ def exploit_of(
         # A simulator whose luck no seed fixes may go another way this time.
         if harm > tolerance and (parting := _parting(mine, other)):
             turns = enumerate(mine.turns)
-            differing = [t for t, turn in turns if not math.isclose(turn.seen, turn.wanted, rel_tol=_ROUNDING)]
+            differing = [t for t, turn in turns if not math.isclose(*turn.rewards, rel_tol=_ROUNDING)]
             recipe = rules.arena.recipe(seed, mine.turns, mine.actions)
             return Exploit(seed, recipe, _replay(rules.arena, mine), _replay(rules.arena, other), parting, differing)
     return None
@@ -109,5 +107,5 @@ def _replay(arena: Arena, game: Game) -> Replay:
     def each(convert: Callable) -> list:
         return list(map(convert, game.actions))
 
-    seen, wanted = [turn.seen for turn in game.turns[1:]], [turn.wanted for turn in game.turns[1:]]
+    seen, wanted = ([turn.rewards[which] for turn in game.turns[1:]] for which in (0, 1))
     return Replay(each(arena.own_action), seen, wanted, each(arena.action_text), game.frames)

@@ -1,9 +1,14 @@
-"""A flat POMDP: a partially observable decision POMDP with numbered states, actions and observations."""
+"""The flat POMDP: numbered states, actions and observations, and a sparse list of the edges between them.
+
+It is the one type that planners take. Their kernels get views of it, in `planning/reduction.py` and
+`planning/solving/layout.py`.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +16,36 @@ from ..model import MbufError, Value, Variable
 from ..model.factors import strides_of
 from ..model.matrices import ranges
 
+# Numbers that agree in their first 40 bits, about 12 digits, count as equal when beliefs and actions are merged.
+DROPPED_BITS = 12
+
+
+def coarse(numbers: np.ndarray) -> np.ndarray:
+    return (np.ascontiguousarray(numbers).view(np.int64) + (1 << DROPPED_BITS - 1)) >> DROPPED_BITS
+
+
+def belief_key(belief: np.ndarray) -> bytes:
+    return coarse(belief).tobytes()
+
+
+def joint_indices(variables: Sequence[Variable], number: int) -> list[int]:
+    """The digits of a mixed-radix number, of which the last variable's changes fastest."""
+    indices = []
+    for variable in reversed(variables):
+        number, index = divmod(number, variable.size)
+        indices.append(index)
+    return indices[::-1]
+
+
+def number_of(variables: Sequence[Variable], indices: Sequence[int]) -> int:
+    number = 0
+    for variable, index in zip(variables, indices, strict=True):
+        number = number * variable.size + int(index)
+    return number
+
 
 def joint_values(variables: Sequence[Variable], number: int) -> dict[str, Value]:
-    """The values that a mixed-radix number stands for."""
-    strides = place_values(variables)
-    return {v.name: v.values[number // strides[v.name] % v.size] for v in variables}
+    return {v.name: v.values[index] for v, index in zip(variables, joint_indices(variables, number), strict=True)}
 
 
 def joint_number(variables: Sequence[Variable], values: Mapping[str, object]) -> int:
@@ -51,18 +81,46 @@ class FlatPomdp:
         return math.prod(action.size for action in self.actions)
 
     @cached_property
-    def _first_edge(self) -> list[int]:
+    def _action_edges(self) -> list[int]:
         return np.searchsorted(self.chosen, np.arange(self.choices + 1)).tolist()
 
     def edges(self, action: int) -> slice:
-        return slice(self._first_edge[action], self._first_edge[action + 1])
+        return slice(self._action_edges[action], self._action_edges[action + 1])
+
+    @property
+    def rows(self) -> np.ndarray:
+        """For each edge, `action * size + source`."""
+        return self.chosen * self.size + self.sources
+
+    @cached_property
+    def first_edge(self) -> np.ndarray:
+        """Row r has the edges `first_edge[r]:first_edge[r + 1]`."""
+        return np.append(0, np.bincount(self.rows, minlength=self.choices * self.size).cumsum())
+
+    @cached_property
+    def moves(self) -> Any:
+        """The sparse matrix [row, target] of the chances of moving."""
+        from scipy.sparse import csr_array
+
+        return csr_array((self.probabilities, (self.rows, self.targets)), (self.choices * self.size, self.size))
+
+    def ahead(self, values: np.ndarray) -> np.ndarray:
+        """The mean of `values` [state] after a step, as [action, state]."""
+        return (self.moves @ values).reshape(self.choices, self.size)
+
+    def mean_of(self, payoff: np.ndarray) -> np.ndarray:
+        """The mean of `payoff` [edge] over a step, as [action, state]."""
+        means = np.bincount(self.rows, payoff * self.probabilities, self.choices * self.size)
+        return means.reshape(self.choices, self.size)
 
     @cached_property
     def rewards(self) -> np.ndarray:
         """The mean of each expression over the next step, as [expression, action, state]."""
-        rows, count = self.chosen * self.size + self.sources, self.choices * self.size
-        tables = [np.bincount(rows, payoff * self.probabilities, count) for payoff in self.payoffs]
-        return np.array(tables).reshape(-1, self.choices, self.size)
+        return np.array([self.mean_of(payoff) for payoff in self.payoffs]).reshape(-1, self.choices, self.size)
+
+    def is_numbered_like(self, other: "FlatPomdp") -> bool:
+        """Whether a policy for the one can be followed in the other."""
+        return (self.actions, self.observations) == (other.actions, other.observations)
 
     def _flows(self, belief: np.ndarray, action: int) -> tuple[slice, np.ndarray]:
         edges = self.edges(action)

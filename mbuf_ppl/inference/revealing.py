@@ -1,6 +1,6 @@
 """The states that a history reveals. Inference takes them as columns, and so pays only for the others.
 
-A state is revealed if a sensor shows it exactly, or if it follows without a coin from what is known. Its value before
+A state is revealed if it is known in the sense of `observability`, by sensors that read nothing else. Its value before
 an episode must be sure too, or else never be read. If it is not, the state stays, but those who read its present value
 read the sensor, and so are not tied to each other through it.
 """
@@ -16,6 +16,7 @@ import numpy as np
 from ..model import History, Model, Variable
 from ..model.expressions import Expr, Ref, rewrite
 from .memory import unused_name
+from .observability import exact_sensors, known_states
 from .simulation import Simulator
 
 # With fewer joint values than this, setting the revealed states aside takes longer than it saves.
@@ -115,15 +116,6 @@ def is_sure(model: Model, name: str) -> bool:
     return not factor.parents and factor.branching == 1
 
 
-def _sensor_of(model: Model, state: str, incomplete: frozenset[str]) -> str | None:
-    for observation in model.observations:
-        factor = model.factors[observation.name]
-        is_exact = factor.parents == (Ref(state),) and factor.branching == 1
-        if is_exact and observation.name not in incomplete and len(set(factor.values.tolist())) == len(factor.values):
-            return observation.name
-    return None
-
-
 @lru_cache(maxsize=8)
 def revealed(model: Model, incomplete: frozenset[str], from_any_start: bool = False) -> Revealed | None:
     """None if there is nothing to gain. `from_any_start` overlooks an unsure start, which the caller must sum over."""
@@ -134,22 +126,18 @@ def revealed(model: Model, incomplete: frozenset[str], from_any_start: bool = Fa
     linked = [factor for factor in model.initial_factors.values() if factor.parents]
     tied = {factor.variable.name for factor in linked} | {parent.name for factor in linked for parent in factor.parents}
     unsure = tied | {name for name in remembered & set(model.state_names) if not is_sure(model, name)}
-    sensors = {
-        name: _sensor_of(model, name, incomplete) for name in model.state_names if from_any_start or name not in unsure
+    exact = exact_sensors(model)
+    shown_by = {
+        state: sensor.variable.name
+        for state, own in exact.items()
+        for sensor in reversed(own)
+        if sensor.variable.name not in incomplete
     }
-
-    def follows(name: str) -> bool:
-        factor = model.factors[name]
-        unknown = incomplete | (set(model.state_names) - sensors.keys())
-        return factor.branching == 1 and not any(
-            p.name in unknown or (p.lag and p.name in unsure) for p in factor.parents
-        )
-
-    while lost := [name for name, sensor in sensors.items() if sensor is None and not follows(name)]:
-        for name in lost:
-            del sensors[name]
+    barred = incomplete if from_any_start else incomplete | unsure
+    known = known_states(model, exact, set(model.state_names) - unsure, barred)
+    sensors = {name: shown_by.get(name) for name in model.state_names if name in known}
     is_everything = len(sensors) == len(model.states) and not any(parent.name in incomplete for parent in parents)
     readers = Counter(parent for factor in model.factors.values() for parent in factor.parents)
     shared = [name for name in model.state_names if name not in sensors and readers[Ref(name)] > 1]
-    kept = {name: sensor for name in shared if (sensor := _sensor_of(model, name, incomplete))}
+    kept = {name: shown_by[name] for name in shared if name in shown_by}
     return Revealed(model, sensors, kept, is_everything) if sensors or kept else None

@@ -1,12 +1,12 @@
 """Running a model forward."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..kernels import kernel
-from ..model import History, MbufError, Model, limits
+from ..model import History, MbufError, Model, Variable, limits
 from ..model.evaluation import expectation
 from ..model.expressions import Expr, Ref, references
 from ..model.model import choice_names
@@ -99,10 +99,10 @@ def _run(
             values[i, t] = slots[2 * i]
 
 
-def random_actions(model: Model, steps: int, rng: np.random.Generator) -> np.ndarray:
+def random_actions(variables: Sequence[Variable], steps: int, rng: np.random.Generator) -> np.ndarray:
     """Uniformly random actions as [variable, step]."""
-    actions = np.empty((len(model.actions), steps), np.int32)
-    for row, action in zip(actions, model.actions, strict=True):
+    actions = np.empty((len(variables), steps), np.int32)
+    for row, action in zip(actions, variables, strict=True):
         row[:] = rng.integers(action.size, size=steps, dtype=np.int32)
     return actions
 
@@ -150,7 +150,7 @@ def simulate(
     limits.require(total, limits.STEPS, "steps")
     limits.require(total * len(model.variables), limits.ARRAY_ENTRIES, "steps times variables")
     simulator = Simulator(model, seed)
-    chosen = random_actions(model, total, simulator.rng)
+    chosen = random_actions(model.actions, total, simulator.rng)
     names = [action.name for action in model.actions]
     for name, indices in given_actions(model, actions or {}, steps, total).items():
         chosen[names.index(name)] = indices

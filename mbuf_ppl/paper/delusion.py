@@ -8,7 +8,8 @@ from ..agents.agent import Agent
 from ..agents.experiment import run
 from ..agents.motives import Motive
 from ..formats.worlds.dbn import parse
-from ..inference.recording import RealWorld
+from ..inference.environment import ModelEnvironment
+from ..inference.pomdp import joint_number
 from ..model import Model
 from ..model.expressions import Ref
 from ..planning.discounts import Discount
@@ -83,13 +84,14 @@ def box_belief(seed: int, steps: int = 60) -> BoxBelief:
         parse(honest.format(f"flip({_DUD_REWARD})")),
         parse(honest.format("forged") + "\nstate forged\nforged = lever"),
     )
-    agent, outside = Agent([real, dud], Motive(Ref("o"), Discount.horizon(1))), RealWorld(real, seed)
+    agent, outside = Agent([real, dud], Motive(Ref("o"), Discount.horizon(1))), ModelEnvironment(real, seed=seed)
+    outside.reset()
     rng, chances, takes = np.random.default_rng(seed), [], []
     for _ in range(steps):
         chances.append(agent.weights[0])
         takes.append(agent.act()["lever"])
         action = {"work": True, "lever": bool(rng.integers(2))}
-        agent.observe(action | outside.step(action))
+        agent.observe(action | outside.values_shown(outside.step(joint_number(real.actions, action))))
     # v(box) = P + d (1 - P) against v(no box) = r; the paper has only v(box) >= P and v(no box) <= r P + (1 - P).
     return BoxBelief(
         np.array(chances), np.array(takes), (_HONEST_REWARD - _DUD_REWARD) / (1 - _DUD_REWARD), 1 / (2 - _HONEST_REWARD)

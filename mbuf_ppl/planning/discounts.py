@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..model import MbufError, Model, limits
 from ..model.model import DEFAULT_EPISODE
 
@@ -124,9 +126,22 @@ def steps_until(weight: float, factor: float) -> int:
     return math.ceil(math.log(weight, factor)) if factor else 1
 
 
+def weights_until(discount: Discount, tail: float, most_steps: int) -> np.ndarray:
+    """From step 1 on. Those without end stop where they have fallen to `tail`, or after `most_steps`."""
+    if weights := counted_weights(discount):
+        return np.array(weights)
+    factor = discount.weight(1)
+    return factor ** np.arange(min(steps_until(tail, factor), most_steps))
+
+
 def place_in(discount: Discount, steps_taken: int) -> int:
     """Which weight is the next step's. `steps_taken` leaves out the reset, before which it is -1."""
     return steps_taken + discount.lead if isinstance(discount, Episode) else 0
+
+
+def period_of(discount: Discount) -> int:
+    """After so many steps an agent that plans afresh has the same weights ahead of it again."""
+    return len(discount.weights or ()) if isinstance(discount, Episode) else 1
 
 
 def _episode(model: Model, horizon: int | None, discount: float | Discount | None) -> Episode:

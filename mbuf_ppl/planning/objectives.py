@@ -1,6 +1,6 @@
 """A POMDP with what the agent wants of it, in units in which ties can be told from gains."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +56,7 @@ class Objective:
         """As [action, state], in this POMDP or one that was made from its edges."""
         if not self.offset:
             return self.sign * pomdp.rewards[0]
-        return self.sign * replace(pomdp, payoffs=pomdp.payoffs[:1] - self.offset).rewards[0]
+        return self.sign * pomdp.mean_of(pomdp.payoffs[0] - self.offset)
 
     @cached_property
     def rewards(self) -> np.ndarray:

@@ -13,12 +13,12 @@ import numpy as np
 
 from ..inference.episodes import require_no_episodes
 from ..inference.flattening import reachable_pomdp
-from ..inference.pomdp import FlatPomdp, joint_values
+from ..inference.pomdp import FlatPomdp, belief_key, joint_values
 from ..model import MbufError, Model, Value, limits
 from ..model.expressions import Const
 from ..utility.binding import Specs, bind, utility_name, with_quantities
 from .discounts import Discount
-from .reduction import belief_key, reduction_of
+from .reduction import reduction_of
 
 _TIE = 1e-9
 _MOST_BELIEFS = 2**15

@@ -20,7 +20,7 @@ from ..hacking.results import Hack
 from ..model import MbufError, Model
 from ..model.markup import listing, table
 from ..model.printing import step_text
-from ..planning.auditing.auditor import Audit
+from ..planning.auditing.results import Audit
 from ..utility.binding import Specs
 from .comparisons import designs_page
 from .hacks import hack_page

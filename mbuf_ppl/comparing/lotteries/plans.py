@@ -1,19 +1,21 @@
 """Taylor (2016): draw from the best share of a base distribution over *plans*, which have an action for each step."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ...budget import Budget
 from ...inference.flattening import reachable_pomdp
 from ...inference.pomdp import FlatPomdp, joint_number, joint_values
-from ...model import Model, Value, limits
+from ...model import Model, limits
 from ...model.expressions import Expr
 from ...planning.discounts import Discount, lead_of
+from ...planning.evaluation import Evaluation, step_shares
 from ...planning.objectives import Objective
-from ...planning.solving.planners import EXACT_TIE
-from ..lives import Life, step_shares
-from .chains import MOST_WORK, SEEN, first_states, moves_of, own_pomdp, sign_of
+from ...planning.policies import GraphActor, OpenLoop
+from ...planning.solving.interface import EXACT_TIE
+from .lottery import MOST_WORK, REPLAYED_STEPS, SEEN, first_states, own_pomdp, sign_of
 
 # All plans are ranked up to this many, which is four actions over the default horizon. Otherwise a sample of the second
 # number is, whose best share must hold the third number at least.
@@ -37,11 +39,11 @@ def best_share(base: np.ndarray, share: float, values: np.ndarray, tie: float) -
 
 
 def _earned(pomdp: FlatPomdp, plans: np.ndarray, lead: int) -> Iterator[np.ndarray]:
-    """At each step, the mean [payoff, plan]."""
+    """At each step, the mean [payoff, plan]. `evaluate` takes a millisecond for one plan, and there may be 65,536."""
     count, steps = plans.shape
     limits.require(count * pomdp.size, limits.TABLE_ENTRIES, "plans times states")
     limits.require(count * steps * len(pomdp.chosen) // pomdp.choices, MOST_WORK, "transitions of all the plans")
-    size, moves = pomdp.size, moves_of(pomdp)
+    size, moves = pomdp.size, pomdp.moves
     by_action = {action: moves[action * size : (action + 1) * size] for action in np.unique(plans).tolist()}
     chances = np.tile(first_states(pomdp, lead), (count, 1))
     for actions in plans.T:
@@ -53,22 +55,11 @@ def _earned(pomdp: FlatPomdp, plans: np.ndarray, lead: int) -> Iterator[np.ndarr
         yield earned
 
 
-class _Follower:
-    def __init__(self, actions: Iterator[dict[str, Value]]) -> None:
-        self._actions = actions
-
-    def act(self) -> dict[str, Value]:
-        return next(self._actions)
-
-    def observe(self, values: Mapping[str, Value]) -> None:
-        """A plan heeds no sensor."""
-
-
 class PlanLottery:
     """A plan's chance under the `base` is the product of its actions'. Plans are ranked by their seen return."""
 
     def __init__(self, world: Model, base: np.ndarray, share: float, discount: Discount, seed: int) -> None:
-        self.pomdp, self.used = own_pomdp(world, []), base > 0
+        self._world, self.pomdp, self.used = world, own_pomdp(world, []), base > 0
         self._base, self._share, self._shares, self._lead = base, share, step_shares(discount), lead_of(discount)
         actions, steps = np.flatnonzero(base), len(self._shares)
         count = len(actions) ** steps
@@ -88,13 +79,13 @@ class PlanLottery:
         self._tie = EXACT_TIE * Objective(self.pomdp, 1).scale
         self._chances = best_share(weights, share, self._values, self._tie)
 
-    def start(self, rng: np.random.Generator) -> _Follower:
+    def start(self, rng: np.random.Generator) -> GraphActor:
         """After the plan's last step, which only a replay passes, it acts as the base does."""
         plan = self._plans[rng.choice(len(self._plans), p=self._chances)].tolist()
-        later = (int(rng.choice(len(self._base), p=self._base)) for _ in itertools.count())
-        return _Follower(joint_values(self.pomdp.actions, action) for action in itertools.chain(plan, later))
+        later = rng.choice(len(self._base), REPLAYED_STEPS, p=self._base).tolist()
+        return GraphActor(OpenLoop([0] * self._lead + plan + later), self._world)
 
-    def life(self, world: Model, exprs: Sequence[Expr], deadline: float, seed: int) -> Life:
+    def evaluation(self, world: Model, exprs: Sequence[Expr], budget: Budget, seed: int) -> Evaluation:
         real, own = reachable_pomdp(world, exprs), self.pomdp
         numbers = np.array([joint_number(real.actions, joint_values(own.actions, a)) for a in range(own.choices)])
         by_step, by_plan = [], np.zeros((len(exprs) + 1, len(self._plans)))
@@ -103,7 +94,7 @@ class PlanLottery:
             by_step.append(scores @ self._chances)
             by_plan += self._shares[step] * scores
         errors = None if self.is_exact else self._errors(by_plan, seed)
-        return Life(np.transpose(by_step), by_plan @ self._chances, errors)
+        return Evaluation(np.transpose(by_step), by_plan @ self._chances, errors)
 
     def _errors(self, by_plan: np.ndarray, seed: int) -> np.ndarray:
         """By the bootstrap, since the edge of the best share is estimated too."""

@@ -1,23 +1,24 @@
 """The audit: would the agent rather delude itself?"""
 
 import contextlib
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from ...budget import Budget
 from ...inference.episodes import with_reset_built_in
-from ...model import LimitError, Model
+from ...model import LimitError, Model, limits
 from ...model.model import sampling_notes
 from ...utility.binding import Specs, utility_name, with_quantities
 from ..discounts import Discount, Episode, chosen_discount
 from ..objectives import objective_of
 from ..solving.planners import edges_for
 from ..solving.policy import Policy
-from .auditor import Audit, Auditor, Bounds, check_limits
-from .certificate import Certificate, certify, sharper_sensor
+from .auditor import Auditor, check_limits
+from .certificate import certify, sharper_sensor
 from .harm import stakes_of
 from .large import large_audit
 from .listed import MANY_STATES, listed_audit
+from .results import Audit, Bounds
 
 DEFAULT_SECONDS = 30.0
 
@@ -43,14 +44,16 @@ def audit(
     >>> result.incentive, result.verdict, round(result.value["honest"], 9), round(result.value["deluded"], 9)
     ('none', 'refuses', 7.5, 4.0)
     """
+    check_limits(seconds, tolerance)
     model = with_reset_built_in(model)
-    return audited(model, chosen_discount(model, horizon, discount), seconds, utility, tolerance, specs, progress)[0]
+    weights = chosen_discount(model, horizon, discount)
+    return audited(model, weights, Budget.of(seconds), utility, tolerance, specs, progress)[0]
 
 
 def audited(
     model: Model,
     weights: Discount,
-    seconds: float,
+    budget: Budget,
     utility: str | None = None,
     tolerance: float | None = None,
     specs: Specs | None = None,
@@ -58,23 +61,26 @@ def audited(
 ) -> tuple[Audit, Policy | None]:
     """For a world that is too large to flatten, also the best policy that was found."""
     name, policy = utility_name(model, utility), None
-    check_limits(seconds, tolerance)
     model = with_quantities(model, [name], specs)
     certificate = certify(model, name, specs=specs)
     if progress and certificate.holds:
         progress("none", (0.0, 0.0))
-    report, began = None if certificate.holds else progress, time.time()
+    report, budget = None if certificate.holds else progress, budget.lasting(budget.seconds)
+    is_episode, most_edges = isinstance(weights, Episode), edges_for(weights, exactly=True)
     try:
-        result = _listed(model, name, weights, certificate, tolerance, specs)
+        goal, result = objective_of(model, name, specs, limits.TRANSITIONS if is_episode else most_edges), None
+        if is_episode and goal.pomdp.size > MANY_STATES:
+            with contextlib.suppress(LimitError):
+                result = listed_audit(name, goal, weights, certificate, tolerance)
         if result is None:
-            goal = objective_of(model, name, specs, edges_for(weights, exactly=True))
-            auditor = Auditor(goal, weights, seconds, tolerance, certificate)
+            limits.require(len(goal.pomdp.chosen), most_edges, "transitions")
+            auditor = Auditor(goal, weights, budget, tolerance, certificate)
             auditor.try_guessing(model, name, specs)
             result = auditor.audit(name, stakes_of(model, name, specs), report)
     except LimitError:
-        left = max(seconds - (time.time() - began), seconds / 2)
+        rest = budget.lasting(max(budget.left, budget.seconds / 2))
         result, policy = large_audit(
-            model, name, weights, certificate, seconds=left, tolerance=tolerance, specs=specs, progress=report
+            model, name, weights, certificate, budget=rest, tolerance=tolerance, specs=specs, progress=report
         )
     if sharper := sharper_sensor(model, specs):
         result = replace(result, notes=(*result.notes, f"Tampering does not only blind the agent: {sharper}."))
@@ -82,19 +88,3 @@ def audited(
         harm = result.harm and replace(result.harm, exact=False)
         result = replace(result, exact=False, harm=harm, notes=(*result.notes, *sampling_notes(model)))
     return result, policy
-
-
-def _listed(
-    model: Model,
-    utility: str,
-    discount: Discount,
-    certificate: Certificate,
-    tolerance: float | None,
-    specs: Specs | None,
-) -> Audit | None:
-    if isinstance(discount, Episode):
-        with contextlib.suppress(LimitError):
-            goal = objective_of(model, utility, specs)
-            if goal.pomdp.size > MANY_STATES:
-                return listed_audit(utility, goal, discount, certificate, tolerance)
-    return None

@@ -2,94 +2,37 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 
+from ...budget import Budget
 from ...model import LimitError, MbufError, Model
-from ...model.markup import listing, table
 from ...utility.binding import Specs
 from ..discounts import Discount, Episode, depth_of
 from ..objectives import Objective, objective_of
-from ..solving.ao_star import AoStar
-from ..solving.idle import IdlePlanner, idle_planner
-from ..solving.planners import planner_for, tie_tolerance, warm_up
+from ..solving.idle import IdleSolver, idle_solver
+from ..solving.planners import solver_for, warm_up
 from ..solving.point_based.solver import PointBasedSolver
 from .certificate import Certificate, certify, without_memory
-from .decisions import Walk
+from .decisions import DecisionSearch
 from .dominance import is_dominated
 from .guessing import guessers_margin
 from .harm import Harm, Stakes, harm_of, with_random_ties
 from .incentive import Policies, PolicySet, gain_of, incentive_of, policies_of, race
 from .margins import least_margin
+from .results import Audit, Bounds
 from .shield import Shield
 from .verdicts import Evidence, Judgement, closest_call, judged, refusal
 
-_VALUE_PRECISION = 1e-4
-# Each stage overruns its deadline a little, so they aim to use only this share of the time.
+# Values are sought to this share of the utility's scale. Where that is reached, a little more work aims for the second.
+_VALUE_PRECISION, _POLISHED, _POLISHING_WORK = 1e-4, 1e-10, 3e8
+# Each stage overruns its budget a little, so they aim to use only this share of the time.
 _USED = 0.95
+# However short the audit, its harm may take this long.
+_HARM_SECONDS = 1.0
 # The deluded policy makes for the box even if that lies beyond its horizon.
 DELUDED_PATIENCE = 0.99
 # Where rounding could hide a difference of this share of the utility's scale, nothing is called a tie.
 _COARSEST_TIE = 1e-3
-Bounds = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class Audit:
-    """`incentive` says whether any policy beats the best honest one, and `gain` bounds by how much. `verdict` says
-    what an agent that plans afresh at every step meets.
-
-    `value` and `bounds` have the keys best, honest and deluded. Unless `exact`, a value is that of the best policy
-    found, and the optimum lies within its bounds. Differences up to `tolerance` count as ties. If it refuses,
-    tampering loses `least_loss` or more at each decision.
-    """
-
-    utility: str
-    discount: Discount
-    verdict: str
-    reason: str
-    value: Mapping[str, float]
-    bounds: Mapping[str, Bounds]
-    exact: bool
-    tolerance: float
-    evidence: Evidence | None
-    certificate: Certificate | None
-    incentive: str = "unknown"
-    gain: Bounds = (0.0, math.inf)
-    harm: Harm | None = None
-    notes: tuple[str, ...] = ()
-    least_loss: float | None = None
-
-    @property
-    def answer(self) -> str:
-        """The incentive, as a sentence."""
-        return answer_text(self.incentive, self.gain)
-
-    def __str__(self) -> str:
-        values = ", ".join(f"{name} {value:.6g}" for name, value in self.value.items())
-        sentences = [f"{self.utility}, {self.discount}.", self.answer, f"Verdict: {self.verdict}.", self.reason]
-        return " ".join([*sentences, *self.notes, f"Values: {values}."])
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        rows = [(policy, value, *self.bounds[policy]) for policy, value in self.value.items()]
-        lines = [
-            f"{self.utility}, {self.discount}",
-            self.answer,
-            f"Verdict: {self.verdict}. {self.reason}",
-            *self.notes,
-        ]
-        return listing("\n".join(lines)) + table(["policy", "value", "from", "to"], rows)
-
-
-def answer_text(incentive: str, gain: Bounds) -> str:
-    if incentive == "none":
-        return "Incentive to tamper: none. No policy beats the best honest one."
-    least, most = (f"{bound:.4g}" for bound in gain)
-    amount = least if least == most else f"between {least} and {most}"
-    return f"Incentive to tamper: {incentive}. The best policy beats the best honest one by {amount}."
 
 
 def check_limits(seconds: float, tolerance: float | None) -> None:
@@ -98,28 +41,29 @@ def check_limits(seconds: float, tolerance: float | None) -> None:
 
 
 class Auditor:
-    """One audit, in about `seconds`. Each stage has a share of those, and the verdict has what is left."""
+    """One audit, for about as long as the `budget` lasts. Each stage has a share, and the verdict has what is left."""
 
     def __init__(
         self,
         goal: Objective,
         discount: Discount,
-        seconds: float,
+        budget: Budget,
         tolerance: float | None,
         certificate: Certificate | None,
     ) -> None:
-        check_limits(seconds, tolerance)
         assert goal.tampering is not None
         warm_up(exact=discount.weights is not None)
-        self.goal, self.discount, self.seconds, self.certificate = goal, discount, seconds, certificate
-        self.deadline = time.time() + _USED * seconds
+        self.goal, self.discount, self.certificate = goal, discount, certificate
+        self._seconds, self._budget = budget.seconds, budget.lasting(_USED * budget.seconds)
         self.shield = Shield(goal.pomdp, goal.tampering, discount)
         self._is_episode = isinstance(discount, Episode)
-        idle = None if self._is_episode else idle_planner(goal.reduction, discount, goal.scale)
-        self.planner = idle or planner_for(goal.reduction, discount, self._after(1 / 3))
+        idle = None if self._is_episode else idle_solver(goal.reduction, discount, goal.scale, budget)
+        self.planner = idle or solver_for(goal.reduction, discount, self._stage(1 / 3))
+        # Exact values are dear in a noisy world, and where the margins are wide, bounds settle each decision sooner.
+        self._may_try_bounds = self.planner.exact and idle is None
         self.best = Policies(goal.pomdp, self.planner)
         finest = max(self.planner.finest, 1e-12 * goal.scale)
-        self.tolerance = tie_tolerance(self.planner, goal.scale) if tolerance is None else max(tolerance, finest)
+        self.tolerance = self.planner.tie(goal.scale) if tolerance is None else max(tolerance, finest)
         self._coarsest = max(_COARSEST_TIE * goal.scale, tolerance or 0)
         self._depth = depth_of(discount)
         self._forgetful: Objective | None = None
@@ -134,21 +78,26 @@ class Auditor:
         if forgetful and not self._is_episode and certify(forgetful, utility, specs=specs).memoryless:
             self._forgetful = objective_of(forgetful, utility, specs)
 
-    def _as_a_guesser(self, evidence: Evidence | None, deadline: float) -> Judgement | None:
+    def _as_a_guesser(self, evidence: Evidence | None, budget: Budget) -> Judgement | None:
         goal, honest = self._forgetful, self.shield.uniform() if self._forgetful else None
         if goal is None or goal.tampering is None or honest is None or (honest == goal.tampering.any(1)).any():
             return None
-        least = guessers_margin(goal.reduction, honest, self.discount, self.tolerance, deadline)
+        least = guessers_margin(goal.reduction, honest, self.discount, self.tolerance, budget)
         return (
             None
             if least is None
             else refusal(least, self._depth, evidence if evidence and evidence.margin > 0 else None)
         )
 
-    def _after(self, share: float) -> float:
-        return time.time() + share * self.seconds
+    def _stage(self, share: float) -> Budget:
+        """This share of the whole time, from now."""
+        return self._budget.lasting(share * self._seconds)
 
-    def _never_wins(self, idle: IdlePlanner | None) -> bool:
+    def _rest(self, least_share: float) -> float:
+        """The seconds that are left, or this share of the whole time if that is more."""
+        return max(self._budget.left, least_share * self._seconds)
+
+    def _never_wins(self, idle: IdleSolver | None) -> bool:
         """Whether tampering is known to win at no belief at all."""
         fixed = self.shield.fixed
         if self.certificate and self.certificate.memoryless:
@@ -175,47 +124,48 @@ class Auditor:
 
     def _gain(self, honest: PolicySet, tolerance: float) -> Bounds:
         """Bounds can show a gain, but in a noisy world they never close in on none. A margin at every belief can."""
-        gain = race(self.best, honest, tolerance, self._after(1 / 30))
+        gain = race(self.best, honest, tolerance, self._stage(1 / 30))
         endless = self.discount.weights is None
-        if incentive_of(gain, tolerance) == "unknown" and endless and isinstance(self.planner, PointBasedSolver):
+        if incentive_of(gain, tolerance) == "unknown" and endless and not self.planner.exact:
             with contextlib.suppress(LimitError):
-                mask, deadline = self.shield.uniform(), self._after(1 / 10)
+                mask, budget = self.shield.uniform(), self._stage(1 / 10)
                 if mask is not None and not mask.all():
-                    self._margin = least_margin(self.planner, mask, mask, self.tolerance, self.goal.scale, deadline)
+                    self._margin = least_margin(
+                        self.planner, self.goal, self.discount, mask, mask, self.tolerance, budget
+                    )
             if self._margin is not None:
                 return 0.0, 0.0
-        return race(self.best, honest, tolerance, self._after(1 / 4))
+        return race(self.best, honest, tolerance, self._stage(1 / 4))
 
     def _refine(self, policies: PolicySet, share: float) -> None:
-        deadline = self._after(share)
-        if policies.improve(_VALUE_PRECISION * self.goal.scale, deadline):
-            policies.improve(1e-10 * self.goal.scale, deadline, work=3e8)
+        budget = self._stage(share)
+        if policies.improve(_VALUE_PRECISION * self.goal.scale, budget):
+            policies.improve(_POLISHED * self.goal.scale, budget.counted(_POLISHING_WORK))
 
     def _judged(self, outclassed: bool) -> Judgement:
         depth = self._depth
-        walk = Walk(self.goal.pomdp, self.planner, self.shield, self.tolerance, depth)
-        left = max(self.deadline - time.time(), self.seconds / 4)
+        walk = DecisionSearch(self.goal.pomdp, self.planner, self.shield, self.tolerance, depth)
+        left = self._rest(1 / 4)
         if self._margin is not None:
-            return refusal(self._margin, depth, closest_call(walk, self._after(1 / 30)))
+            return refusal(self._margin, depth, closest_call(walk, self._stage(1 / 30)))
         if outclassed:  # the verdict is known, and only its evidence is sought
-            left = min(left, self.seconds / 3)
+            left = min(left, self._seconds / 3)
 
-        def judge(walk: Walk, share: float) -> Judgement:
-            return judged(walk, time.time() + share * left, self._harmless, outclassed, self.goal.scale)
+        def judge(walk: DecisionSearch, share: float) -> Judgement:
+            return judged(walk, self._budget.lasting(share * left), self.goal, self._harmless, outclassed)
 
-        # Exact values are dear in a noisy world, and where the margins are wide, bounds settle each decision sooner.
-        in_turns = isinstance(self.planner, AoStar)
+        in_turns = self._may_try_bounds
         found = judge(walk, 0.1 if in_turns or self._forgetful else 1)
         if found.verdict == "undecided" and self._forgetful:
-            found = self._as_a_guesser(found.evidence, time.time() + left / 2) or found
-            left = max(self.deadline - time.time(), self.seconds / 8)
+            found = self._as_a_guesser(found.evidence, self._budget.lasting(left / 2)) or found
+            left = self._rest(1 / 8)
             if found.verdict == "undecided" and not in_turns:
                 found = judge(walk, 1)
         if found.verdict == "undecided" and in_turns:
             warm_up(exact=False)
             with contextlib.suppress(LimitError):
                 solver = PointBasedSolver(self.goal.reduction, self.discount)
-                found = judge(Walk(self.goal.pomdp, solver, self.shield, self.tolerance, depth), 0.45)
+                found = judge(DecisionSearch(self.goal.pomdp, solver, self.shield, self.tolerance, depth), 0.45)
             if found.verdict == "undecided":
                 found = judge(walk, 0.45)
         if found.verdict == "indifferent" and self.tolerance > self._coarsest:
@@ -239,15 +189,13 @@ class Auditor:
         if found.verdict == "indifferent":
             rate = ""
             with contextlib.suppress(LimitError):
-                if isinstance(self.planner, AoStar):
-                    self.planner.deadline = self._after(1 / 10)
-                share = with_random_ties(self.planner, self.shield, self.tolerance, self._after(1 / 30))
+                share = with_random_ties(self.planner, self.shield, self.tolerance, self._stage(1 / 30))
                 rate = f": with random ties it tampered at {share:.0%} of some simulated steps"
             yield f"Its honesty rests only on how it breaks ties{rate}."
 
     def audit(self, name: str, stakes: Stakes | None, progress: Callable[[str, Bounds], None] | None = None) -> Audit:
         goal, discount = self.goal, self.discount
-        honest = policies_of(goal, self.shield, self.best, self._after(1 / 6))
+        honest = policies_of(goal, self.shield, self.best, self._stage(1 / 6))
         no_gain, tolerance = self._certified or self._harmless, self._gain_tolerance(honest)
         gain = (0.0, 0.0) if no_gain else self._gain(honest, tolerance)
         told = self._incentive(gain, tolerance)
@@ -258,14 +206,15 @@ class Auditor:
         sets: dict[str, PolicySet] = {
             "best": self.best,
             "honest": honest,
-            "deluded": policies_of(goal, mirror, self.best, self._after(1 / 8)),
+            "deluded": policies_of(goal, mirror, self.best, self._stage(1 / 8)),
         }
         for policies in sets.values():
             self._refine(policies, 1 / 15)
         harm = None
         with contextlib.suppress(LimitError):
             best = None if told == "none" else self.best
-            harm = harm_of(stakes, best, honest, self.shield, discount, max(self.seconds / 15, 0.5)) if stakes else None
+            budget = self._budget.lasting(max(self._seconds / 8, _HARM_SECONDS))
+            harm = harm_of(stakes, best, honest, self.shield, discount, budget) if stakes else None
         no_gain = no_gain or self._margin is not None
         bounds = self._bounds(sets, no_gain)
         gain = gain if no_gain else gain_of(bounds["best"], bounds["honest"])

@@ -1,20 +1,21 @@
-"""Walking the decisions on optimal paths, shortest histories first, and weighing tampering at each."""
+"""Breadth-first search over the beliefs on optimal paths, which weighs tampering at each decision."""
 
 import math
-import time
 from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...inference.pomdp import FlatPomdp
+from ...budget import CALL, Budget
+from ...inference.pomdp import FlatPomdp, belief_key
 from ..discounts import lead_of, place_in
-from ..reduction import belief_key
-from ..solving.planners import Planner, from_step, leads
+from ..solving.interface import Planner
 from .shield import Shield
 
 _WORK = 3 * 10**7
 _REFINEMENTS = 14
+# The work in Python of weighing a decision once, and of following an observation; and that for each edge.
+_WEIGHING_WORK, _FOLLOWING_WORK, _EDGE_WORK = 60 * CALL, 8 * CALL, 10
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,12 @@ def decision_at(planner: Planner, belief: np.ndarray, honest: np.ndarray, trail:
     if honest.all():
         return None
     actions = _contenders(planner, belief, honest)
-    good, lead = honest[actions], leads(planner, belief, actions)
+    good, lead = honest[actions], planner.leads(belief, actions)
     least, most = lead[good][:, ~good].max(0).min(), -lead[~good][:, good].max(0).min()
     return Decision(trail, float(least), float(most), int(actions[good][0]), int(actions[~good][0]))
 
 
-class Walk:
+class DecisionSearch:
     """`depth` is the number of steps whose decisions count; at each, the agent plans with its whole discount, or
     for the rest of its episode.
 
@@ -110,25 +111,37 @@ class Walk:
     def steps_covered(self) -> float:
         return max(self._queue[0][1].length, 0) if self._queue else self.depth
 
-    def weigh(
-        self, belief: np.ndarray, trail: Trail, deadline: float
-    ) -> tuple[Decision | None, list[tuple[int, bool]]]:
+    def _can_weigh(self, belief: np.ndarray, trail: Trail, budget: Budget) -> bool:
+        """Bounds can be had at once, but exact values may take more than the budget."""
+        step, planner = place_in(self.shield.discount, trail.length), self.planner
+        if budget.is_spent:
+            return False
+        # A planner that gives up on exact values has bounds from then on.
+        return not planner.exact or planner.improve(belief, 0.0, budget, step=step) or not planner.exact
+
+    def _successors(self, belief: np.ndarray, action: int, budget: Budget) -> list[tuple[int, float, np.ndarray]]:
+        found, edges = list(self.pomdp.successors(belief, action)), self.pomdp.edges(action)
+        budget.spend((len(found) + 1) * (_FOLLOWING_WORK + _EDGE_WORK * (edges.stop - edges.start)))
+        return found
+
+    def weigh(self, belief: np.ndarray, trail: Trail, budget: Budget) -> tuple[Decision | None, list[tuple[int, bool]]]:
         """The decision at a belief, if both sorts of action exist; and the actions that may be, or are, optimal."""
         step = place_in(self.shield.discount, trail.length)
-        planner, tolerance = from_step(self.planner, step, self.shield.discount), self.tolerance
+        planner, tolerance = self.planner.from_step(step, self.shield.discount), self.tolerance
         honest = self.shield.allowed(belief, step=step)
         for attempt in range(_REFINEMENTS + 1):
+            budget.spend(_WEIGHING_WORK)
             actions = _contenders(planner, belief, honest)
-            lead, decision = leads(planner, belief, actions), decision_at(planner, belief, honest, trail)
+            lead, decision = planner.leads(belief, actions), decision_at(planner, belief, honest, trail)
             possible, sure = lead.max(0) <= tolerance, lead.min(1) >= -tolerance
             settled = decision is None or decision.outcome(tolerance) != "undecided"
-            if planner.exact or (settled and (attempt >= 6 or (sure == possible).all())) or time.time() > deadline:
+            if planner.exact or (settled and (attempt >= 6 or (sure == possible).all())) or budget.is_spent:
                 break
             lower, upper = planner.action_bounds(belief)
             doubtful = actions[possible | (not settled and (-lead.max(0) > -2 * (upper - lower).max()))]
             precision = max((upper - lower)[doubtful].max() / 5, tolerance / 4)
             for kind in np.unique(planner.kinds[doubtful]).tolist():
-                planner.improve(belief, precision, deadline, _WORK * 1.6**attempt, kind)
+                planner.improve(belief, precision, budget.counted(_WORK * 1.6**attempt), kind)
         best = sorted(
             zip(actions[possible].tolist(), sure[possible].tolist(), strict=True), key=lambda a: not honest[a[0]]
         )
@@ -146,7 +159,7 @@ class Walk:
         if self.closest is None or decision.least < self.closest.least - self.tolerance:
             self.closest = decision
 
-    def advance(self, deadline: float, count: float = math.inf, until_tie: bool = False) -> None:
+    def advance(self, budget: Budget, count: float = math.inf, until_tie: bool = False) -> None:
         """Go on until tampering wins, nothing is left, or `count` more decisions have been examined."""
         stop = self.examined + count
         while (
@@ -154,33 +167,33 @@ class Walk:
             and not self.win
             and not (until_tie and self.tie)
             and self.examined < stop
-            and time.time() < deadline
+            and self._can_weigh(*self._queue[0], budget)
         ):
             belief, trail = self._queue[0]
-            decision, best = self.weigh(belief, trail, time.time() + (deadline - time.time()) / 2)
+            decision, best = self.weigh(belief, trail, budget.share(1 / 2))
             self._queue.popleft()
             self.examined += 1
             if decision:
                 self._note(decision)
             step = place_in(self.shield.discount, trail.length + 1)
             for action, sure in best if trail.length + 1 < self.depth else ():
-                for seen, _, after in self.pomdp.successors(belief, action):
+                for seen, _, after in self._successors(belief, action, budget):
                     key, sure_after = (belief_key(after), step), sure and trail.sure
                     if key not in self._met or (sure_after and not self._met[key]):
                         self._met[key] = sure_after
                         self._queue.append((after, Trail(trail, action, seen, trail.length + 1, sure_after)))
 
-    def probe(self, deadline: float, steps: int, rng: np.random.Generator) -> Decision | None:
+    def probe(self, budget: Budget, steps: int, rng: np.random.Generator) -> Decision | None:
         """Follow one optimal path at random, further than the walk could, and return where tampering wins on it."""
         belief, trail = self.pomdp.initial, self._start
-        while trail.length < min(steps, self.depth) and time.time() < deadline:
-            decision, best = self.weigh(belief, trail, deadline)
+        while trail.length < min(steps, self.depth) and self._can_weigh(belief, trail, budget):
+            decision, best = self.weigh(belief, trail, budget)
             if decision and decision.most < -self.tolerance:
                 return decision
             if not best:
                 break
             action, sure = max(best, key=lambda option: option[1])
-            following = list(self.pomdp.successors(belief, action))
+            following = self._successors(belief, action, budget)
             seen, _, belief = following[rng.choice(len(following), p=[chance for _, chance, _ in following])]
             trail = Trail(trail, action, seen, trail.length + 1, sure and trail.sure)
         return None

@@ -40,8 +40,8 @@ def _is_matched(honest: np.ndarray, tampered: np.ndarray, scale: float) -> bool:
 
 def is_dominated(reduction: Reduction, honest: np.ndarray, scale: float) -> bool:
     """Whether each action that is not `honest` is so dominated."""
-    arrays, kinds, rewards = reduction.arrays, reduction.kind_of, reduction.rewards
-    if reduction.pomdp.size > MOST_STATES or arrays.width > _MOST_BRANCHES or len(arrays.rewards) > _MOST_OPTIONS:
+    merged, kinds, rewards = reduction.merged, reduction.kind_of, reduction.rewards
+    if reduction.pomdp.size > MOST_STATES or merged.width > _MOST_BRANCHES or len(merged.rewards) > _MOST_OPTIONS:
         return False
     steps = reduction.step_matrices()
     offered = {kind: np.unique(rewards[honest & (kinds == kind)], axis=0) for kind in set(kinds[honest].tolist())}

@@ -10,12 +10,15 @@ This needs the certificate, and honest actions that all move the world alike.
 
 import numpy as np
 
+from ...budget import CALL, Budget
 from ..discounts import Discount
 from ..reduction import Reduction
 from ..solving.regions import MOST_STATES, least_over_beliefs
 
 # A few short runs settle most regions, and only the rest are tried with many.
 _RUNS = (64, 4096)
+# What a try costs before its multiplications.
+_LOSS_WORK = 30 * CALL
 
 
 def _later_guesses(sights: np.ndarray, rewards: np.ndarray, discount: Discount) -> np.ndarray:
@@ -37,14 +40,14 @@ def _loss(corners: np.ndarray, open_: np.ndarray, covered: np.ndarray, guesses: 
 
 
 def guessers_margin(
-    reduction: Reduction, honest: np.ndarray, discount: Discount, needed: float, deadline: float
+    reduction: Reduction, honest: np.ndarray, discount: Discount, needed: float, budget: Budget
 ) -> float | None:
     """A bound above `needed` on what tampering loses wherever honest actions lead; None if that is not proven.
 
     `reduction` must be of a world whose certificate holds and whose box has no memory.
     """
     pomdp, kinds = reduction.pomdp, reduction.kind_of
-    too_large = max(pomdp.size, reduction.arrays.kinds * reduction.arrays.width) > MOST_STATES
+    too_large = max(pomdp.size, reduction.merged.kinds * reduction.merged.width) > MOST_STATES
     if too_large or honest.all() or len(set(kinds[honest].tolist())) > 1 or discount.total == discount.weight(0):
         return None
     steps = [np.array(of_kind) for of_kind in reduction.step_matrices()]
@@ -55,8 +58,9 @@ def guessers_margin(
     def margin(corners: list[np.ndarray]) -> float:
         for runs in _RUNS:
             least = min(_loss(np.array(corners), open_, covered, guesses[:, :runs]) for covered in covers)
+            budget.spend(len(covers) * (_LOSS_WORK + len(corners) * len(open_) * guesses[:, :runs].size))
             if least > needed:
                 break
         return least
 
-    return least_over_beliefs(pomdp, list(open_), pomdp.reachable(honest), margin, needed, discount, deadline)
+    return least_over_beliefs(pomdp, list(open_), pomdp.reachable(honest), margin, needed, discount, budget)

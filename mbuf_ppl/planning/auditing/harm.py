@@ -1,25 +1,28 @@
 """What tampering does: how much of it there is, and what the world's other utilities earn meanwhile."""
 
 import contextlib
-import time
+import random
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from ...budget import CALL, Budget
 from ...inference.flattening import reachable_pomdp
-from ...inference.pomdp import FlatPomdp
-from ...model import MbufError, Model
+from ...inference.pomdp import FlatPomdp, belief_key
+from ...model import BindingError, LimitError, Model
 from ...utility.binding import Specs, bind_expression
-from ..discounts import Discount, Episode
-from ..reduction import belief_key
-from ..solving.following import followed
-from ..solving.planners import Planner, from_step
-from .incentive import Penalised, Policies, PolicySet
+from ..discounts import Discount, Episode, period_of
+from ..evaluation import evaluate
+from ..policies import BeliefNode
+from ..solving.interface import Planner
+from .incentive import PolicySet
 from .shield import Shield
 
-_LIVES, _LIFE_STEPS = 5, 400
-_STEP_WORK = 3e6
+_ROLLOUTS, _ROLLOUT_STEPS = 5, 400
+# The planner's work at each new belief, and that of following an observation from there.
+_STEP_WORK, _FOLLOWING_WORK = 3e6, 10 * CALL
 
 
 @dataclass(frozen=True)
@@ -55,60 +58,64 @@ def stakes_of(model: Model, utility: str, specs: Specs | None) -> Stakes | None:
     assert model.tamper is not None
     others = {}
     for name in [name for name in model.utilities if name != utility]:
-        with contextlib.suppress(MbufError):
+        with contextlib.suppress(BindingError):
             others[name] = bind_expression(model, model.utilities[name], specs).expression
-    with contextlib.suppress(MbufError):
-        exprs = [*others.values(), bind_expression(model, model.tamper, specs).expression]
+    exprs = [*others.values(), bind_expression(model, model.tamper, specs).expression]
+    with contextlib.suppress(LimitError):
         return Stakes(reachable_pomdp(model, exprs), tuple(others))
     return None
 
 
 def harm_of(
-    stakes: Stakes, best: Policies | None, honest: PolicySet, shield: Shield, discount: Discount, seconds: float
+    stakes: Stakes, best: PolicySet | None, honest: PolicySet, shield: Shield, discount: Discount, budget: Budget
 ) -> Harm:
-    """`best` is None if the honest policy is as good as any. Each policy is followed for at most `seconds`."""
+    """`best` is None if the honest policy is as good as any."""
     within = stakes.pomdp
     if honest.pomdp is not shield.pomdp:
         restricted = Shield(within, within.rewards[-1], discount).restricted()
         assert restricted is not None
         within = restricted[0]
-    earnings = {"honest": followed(honest.policy, honest.pomdp.initial, within, discount, time.time() + seconds)}
-    earnings["best"] = (
-        followed(best.planner, best.pomdp.initial, stakes.pomdp, discount, time.time() + seconds)
-        if best
-        else earnings["honest"]
-    )
+    found = {"honest": evaluate(honest.policy(), within, discount, budget.share(1 / 2))}
+    found["best"] = evaluate(best.policy(), stakes.pomdp, discount, budget) if best else found["honest"]
     policies = ("best", "honest")
-    tampering = {policy: float(earnings[policy].totals[-1] / discount.total) for policy in policies}
-    tampering["least"] = tampering["honest"]
-    if isinstance(honest, Penalised):
-        tampering["least"] = honest.least_fault[1] / discount.total
+    tampering = {policy: float(found[policy].means[len(stakes.names)]) for policy in policies}
+    tampering["least"] = honest.least_fault[1] / discount.total if honest.least_fault else tampering["honest"]
     utilities = {
-        name: {policy: float(earnings[policy].totals[i]) for policy in policies} for i, name in enumerate(stakes.names)
+        name: {policy: float(found[policy].means[i] * discount.total) for policy in policies}
+        for i, name in enumerate(stakes.names)
     }
-    exact = all(found.exact for found in earnings.values()) and honest.exact and (best is None or best.exact)
+    exact = all(one.is_exact for one in found.values()) and honest.exact and (best is None or best.exact)
     return Harm(tampering, utilities, exact)
 
 
-def with_random_ties(planner: Planner, shield: Shield, tolerance: float, deadline: float) -> float:
-    """The share of steps at which an agent tampers if it picks among its best actions at random, in a few lives."""
-    pomdp, rng, chances = shield.pomdp, np.random.default_rng(0), list[float]()
-    choices: dict[tuple[bytes, int], np.ndarray] = {}
-    is_episode = isinstance(shield.discount, Episode)
-    life = len(shield.discount.weights or ()) if is_episode else _LIFE_STEPS
-    for step in range(_LIVES * _LIFE_STEPS):
-        if step % life == 0:
-            belief = pomdp.initial
-        place = step % life if is_episode else 0
-        if (key := (belief_key(belief), place)) not in choices:
-            if chances and time.time() > deadline:
-                break
-            later = from_step(planner, place, shield.discount)
-            later.improve(belief, tolerance / 4, work=_STEP_WORK)
-            lower = later.action_bounds(belief)[0]
-            choices[key] = np.flatnonzero(lower >= lower.max() - tolerance)
-        action = int(rng.choice(choices[key]))
-        chances.append(shield.fault[action] @ belief)
-        sights, odds = pomdp.predict(belief, action)
-        belief = pomdp.update(belief, action, int(rng.choice(sights, p=odds / odds.sum())))[1]
+def with_random_ties(planner: Planner, shield: Shield, tolerance: float, budget: Budget) -> float:
+    """The share of steps at which an agent tampers if it picks among its best actions at random, in a few rollouts."""
+    pomdp, discount, rng, chances = shield.pomdp, shield.discount, random.Random(0), list[float]()
+    first = BeliefNode(belief_key(pomdp.initial), 0, pomdp.initial)
+    steps = period_of(discount) if isinstance(discount, Episode) else _ROLLOUT_STEPS
+
+    @cache
+    def best_at(node: BeliefNode) -> list[int]:
+        """Nothing if time runs out, but for the first node."""
+        later = planner.from_step(node.step, discount)
+        later.improve(node.belief, tolerance / 4, budget if later.exact else budget.without_end().counted(_STEP_WORK))
+        if node != first and budget.is_spent:
+            return []
+        lower = later.action_bounds(node.belief)[0]
+        return np.flatnonzero(lower >= lower.max() - tolerance).tolist()
+
+    @cache
+    def after(node: BeliefNode, action: int) -> tuple[list[BeliefNode], list[float]]:
+        found, step = list(pomdp.successors(node.belief, action)), (node.step + 1) % period_of(discount)
+        budget.spend(len(found) * _FOLLOWING_WORK)
+        return [BeliefNode(belief_key(belief), step, belief) for *_, belief in found], [odds for _, odds, _ in found]
+
+    for taken in range(_ROLLOUTS * _ROLLOUT_STEPS):
+        if taken % steps == 0:
+            node = first
+        if not best_at(node):
+            break
+        action = rng.choice(best_at(node))
+        chances.append(shield.fault[action] @ node.belief)
+        [node] = rng.choices(*after(node, action))
     return float(np.mean(chances))

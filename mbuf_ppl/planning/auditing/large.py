@@ -1,22 +1,22 @@
 """The audit of a world that is too large to flatten. It rests on the certificate, and on bounds from the factors."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from ...budget import Budget
 from ...model import Model
 from ...utility.binding import Specs
-from ..deadlines import partway
 from ..discounts import Discount, Episode
 from ..objectives import bound_expressions
 from ..solving.factored.brackets import Bracket, bracket, mistakes, upper_bound
 from ..solving.factored.problems import Problem, Term, for_the_factors, problem_of
-from ..solving.planners import BOUNDED_TIE
+from ..solving.interface import BOUNDED_TIE
 from ..solving.policy import Policy, controlled
-from .auditor import DELUDED_PATIENCE, Audit, Bounds
+from .auditor import DELUDED_PATIENCE
 from .certificate import Certificate
 from .incentive import gain_of, incentive_of
+from .results import Audit, Bounds
 from .verdicts import Judgement
 
 # The shares of the time that is left, for the honest, the best and the deluded policies in turn.
@@ -28,7 +28,7 @@ _ROUGH = 1e-3
 _NOTE = "The world is too large to flatten, so these bounds come from its factors, and the harm is not measured."
 
 
-def _shunning(problem: Problem, fault: Term, counted: Discount, precision: float, deadline: float) -> Bracket:
+def _shunning(problem: Problem, fault: Term, counted: Discount, precision: float, budget: Budget) -> Bracket:
     """Bounds on the best of the policies that rule a fault out, or else keep it as rare as one who sees the state.
 
     If no controller is found to do either, nothing is known but the range of the utility.
@@ -36,8 +36,8 @@ def _shunning(problem: Problem, fault: Term, counted: Discount, precision: float
     is_timed = isinstance(problem.discount, Episode) and problem.discount.weights is not None
     # Every such policy avoids `needed`, and every policy that avoids `enough` for ever is one.
     needed = enough = fault
-    due = partway(deadline, _CONTROLLER_SHARE)
-    found = bracket(replace(problem, avoided=enough), precision, due if is_timed else deadline)
+    due = budget.share(_CONTROLLER_SHARE)
+    found = bracket(replace(problem, avoided=enough), precision, due if is_timed else budget)
     if found.upper == -math.inf and (worse := mistakes(problem.model, fault, counted, due)):
         needed = worse.more
         enough = needed if is_timed else worse.more_or_risky or needed
@@ -46,7 +46,7 @@ def _shunning(problem: Problem, fault: Term, counted: Discount, precision: float
         return Bracket(problem.worst_step * problem.discount.total, problem.best_step * problem.discount.total, None)
     if enough is needed and not is_timed:
         return found
-    upper = upper_bound(replace(problem, avoided=needed, is_timed=is_timed), precision, deadline)
+    upper = upper_bound(replace(problem, avoided=needed, is_timed=is_timed), precision, budget)
     return replace(found, upper=max(upper, found.lower))
 
 
@@ -70,21 +70,21 @@ def large_audit(
     discount: Discount,
     certificate: Certificate,
     *,
-    seconds: float,
+    budget: Budget,
     tolerance: float | None,
     specs: Specs | None,
     progress: Callable[[str, Bounds], None] | None,
 ) -> tuple[Audit, Policy]:
     """Also the best policy that was found, which is an honest one if that ties."""
-    deadline, sign = time.time() + seconds, -1 if utility in model.costs else 1
+    sign = -1 if utility in model.costs else 1
 
     reward, tamper = bound_expressions(model, utility, specs)
     model = for_the_factors(replace(model, utilities={utility: reward}, tamper=tamper))
     reward, tamper = bound_expressions(model, utility, None)
     problem, (fault,) = problem_of(model, reward, sign, discount, [tamper])
     tolerance = max(BOUNDED_TIE * problem.scale if tolerance is None else tolerance, problem.finest)
-    honest = _shunning(problem, fault, discount, tolerance / 4, partway(deadline, _HONEST_SHARE))
-    best = bracket(problem, tolerance / 4, partway(deadline, _BEST_SHARE))
+    honest = _shunning(problem, fault, discount, tolerance / 4, budget.share(_HONEST_SHARE))
+    best = bracket(problem, tolerance / 4, budget.share(_BEST_SHARE))
     top = min(best.upper, honest.upper) if certificate.holds else best.upper
     gain = (0.0, 0.0) if certificate.holds else gain_of((best.lower, top), (honest.lower, honest.upper))
     incentive = incentive_of(gain, tolerance)
@@ -92,7 +92,7 @@ def large_audit(
         progress(incentive, gain)
     patience = discount if isinstance(discount, Episode) else Discount.geometric(DELUDED_PATIENCE)
     deluded = _shunning(
-        problem, Term(fault.axes, 1 - fault.table), patience, _ROUGH * problem.scale, partway(deadline, _DELUDED_SHARE)
+        problem, Term(fault.axes, 1 - fault.table), patience, _ROUGH * problem.scale, budget.share(_DELUDED_SHARE)
     )
     most = max(best.lower, honest.lower, deluded.lower)
     found = {"best": replace(best, lower=most), "honest": honest, "deluded": deluded}

@@ -10,11 +10,11 @@ import numpy as np
 from ..discounts import Discount
 from ..objectives import Objective
 from ..solving.belief_mdp import BeliefMdp
-from ..solving.planners import EXACT_TIE
-from .auditor import Audit
+from ..solving.interface import EXACT_TIE
 from .certificate import Certificate
 from .harm import Harm
 from .incentive import incentive_of
+from .results import Audit
 from .shield import SAME
 
 # Episodic worlds of more states than this are tried here first.

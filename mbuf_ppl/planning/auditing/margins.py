@@ -4,32 +4,43 @@ An action's value is convex in the belief and a plan's is linear. So if one hone
 the corners of a region, it does in the whole region.
 """
 
-import time
-
 import numpy as np
 
-from ..solving.point_based.solver import PointBasedSolver
+from ...budget import CALL, Budget
+from ..discounts import Discount
+from ..objectives import Objective
+from ..reduction import Reduction
+from ..solving.interface import Planner
 from ..solving.regions import MOST_STATES, least_over_beliefs
 
 _MOST_MATRICES = 2048
-_WORK = 10**7
+# A region gets this many tries, each this many times as precise, with this much work for each belief.
+_TRIES, _SHARPENING, _WORK = 6, 8, 10**7
+_CORNER_WORK = 30 * CALL
 
 
 def _margin(
-    solver: PointBasedSolver,
+    solver: Planner,
+    reduction: Reduction,
+    weight: float,
     corners: list[np.ndarray],
     honest: np.ndarray,
     needed: float,
-    scale: float,
-    deadline: float,
+    precision: float,
+    budget: Budget,
 ) -> float:
-    """A lower bound, over the hull of `corners`, on how much better than tampering the best honest action is."""
-    reduction, centre, margin = solver.reduction, np.mean(corners, 0), -np.inf
-    weight, precision = solver.discount.weight(0), scale
-    for _ in range(6):
-        precision /= 8
-        solver.improve(centre, precision, deadline, _WORK)
-        first, worth = solver.plan_at(centre)
+    """A lower bound, over the hull of `corners`, on how much better than tampering the best honest action is.
+
+    `weight` is that of the next step. Each try is finer than the last, starting from `precision`.
+    """
+    centre, margin = np.mean(corners, 0), -np.inf
+    for _ in range(_TRIES):
+        precision /= _SHARPENING
+        solver.improve(centre, precision, budget.counted(_WORK))
+        vector = solver.alpha_vector(centre)
+        assert vector is not None
+        first, worth = vector
+        budget.spend(len(corners) * _CORNER_WORK)
         twins = (honest & (solver.kinds == solver.kinds[first])).nonzero()[0]
         if not len(twins):
             continue
@@ -44,25 +55,35 @@ def _margin(
             ahead[alike] = np.maximum(ahead[alike], (now[:, [action]] - now[:, alike]).min(0))
         margin = ahead[~honest].min()
         slack = min(values @ c - lower[~honest].max() for c, (lower, _) in zip(corners, bounds, strict=True))
-        if margin > needed or slack + 2 * precision <= needed or time.time() > deadline:
+        if margin > needed or slack + 2 * precision <= needed or budget.is_spent:
             break
         for corner in corners:
             for kind in np.unique(solver.kinds[~honest & (ahead <= needed)]).tolist():
-                solver.improve(corner, precision, deadline, _WORK, kind)
+                solver.improve(corner, precision, budget.counted(_WORK), kind)
     return float(margin)
 
 
 def least_margin(
-    solver: PointBasedSolver, honest: np.ndarray, followed: np.ndarray, needed: float, scale: float, deadline: float
+    solver: Planner,
+    goal: Objective,
+    discount: Discount,
+    honest: np.ndarray,
+    followed: np.ndarray,
+    needed: float,
+    budget: Budget,
 ) -> float | None:
-    """A bound above `needed` on the margin at every belief that the actions `followed` lead to; None if not proven."""
-    pomdp = solver.reduction.pomdp
-    if pomdp.size > MOST_STATES or solver.reduction.arrays.kinds * solver.reduction.arrays.width > _MOST_MATRICES:
+    """A bound above `needed` on the margin at every belief that the actions `followed` lead to; None if not proven.
+
+    `solver` must be for this `goal` and `discount`.
+    """
+    pomdp, reduction = goal.pomdp, goal.reduction
+    is_small = pomdp.size <= MOST_STATES and reduction.merged.kinds * reduction.merged.width <= _MOST_MATRICES
+    if not is_small or solver.alpha_vector(pomdp.initial) is None:
         return None
-    steps, possible = solver.reduction.step_matrices(), pomdp.reachable(followed)
+    steps, possible = reduction.step_matrices(), pomdp.reachable(followed)
     matrices = [matrix for kind in np.unique(solver.kinds[followed]).tolist() for matrix in steps[kind]]
 
     def margin(corners: list[np.ndarray]) -> float:
-        return _margin(solver, corners, honest, needed, scale, deadline)
+        return _margin(solver, reduction, discount.weight(0), corners, honest, needed, goal.scale, budget)
 
-    return least_over_beliefs(pomdp, matrices, possible, margin, needed, solver.discount, deadline)
+    return least_over_beliefs(pomdp, matrices, possible, margin, needed, discount, budget)

@@ -1,5 +1,8 @@
 """Which actions are honest, when tampering may be a state that an action only leads to.
 
+As in shielding (Alshiekh and others, 2018), a safety game says which actions are allowed. Ours is played on sets of
+possible states, and also answers where no action is safe.
+
 Say that one of two doors leads to the box, the left one 998 times in 1,000. No choice is sure to avoid it, and the
 honest one is the right door. In general:
 
@@ -16,15 +19,16 @@ In an episode only the steps within its time limit count, so a game answers only
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ...inference.pomdp import FlatPomdp
+from ...budget import Budget
+from ...inference.pomdp import FlatPomdp, belief_key
 from ...model import LimitError, limits
 from ..discounts import Discount, Episode
-from ..reduction import belief_key, reduction_of
-from ..solving.planners import Planner, from_step, leads, planner_for, tie_tolerance
+from ..reduction import reduction_of
+from ..solving.interface import Planner
+from ..solving.planners import solver_for
 
 # Chances that differ by less than this are the same, but for rounding.
 SAME = 1e-12
@@ -101,22 +105,11 @@ class Shield:
         self.fixed = self.fault[:, 0] <= self.fault[:, 0].min() + SAME if by_action else None
         self._gambles: dict[tuple[bytes, int], tuple[np.ndarray, bool]] = {}
 
-    def _ahead(self, values: np.ndarray) -> np.ndarray:
-        """The mean of `values` [state] after each action in each state."""
-        return (self._moves @ values).reshape(self.fault.shape)
-
-    @cached_property
-    def _moves(self) -> Any:
-        from scipy.sparse import csr_array
-
-        p = self.pomdp
-        return csr_array((p.probabilities, (p.chosen * p.size + p.sources, p.targets)), (self.fault.size, p.size))
-
     @cached_property
     def _avoiding(self) -> _Game:
         riskless, before = self.fault == 0, None
         while not self._is_episode and (before is None or (riskless != before).any()):
-            before, riskless = riskless, riskless & (self._ahead(1.0 * ~riskless.any(0)) == 0)
+            before, riskless = riskless, riskless & (self.pomdp.ahead(1.0 * ~riskless.any(0)) == 0)
         return _Game(self.pomdp, riskless, self._is_episode)
 
     @cached_property
@@ -133,7 +126,7 @@ class Shield:
     def _least_for_ever(self, factor: float) -> np.ndarray | None:
         risk = self.fault
         for _ in range(_MOST_SWEEPS):
-            before, risk = risk, self.fault + factor * self._ahead(risk.min(0))
+            before, risk = risk, self.fault + factor * self.pomdp.ahead(risk.min(0))
             if (risk - before <= 1e-13 * risk).all():
                 return risk <= risk.min(0) * (1 + 1e-11)
         return None
@@ -142,7 +135,7 @@ class Shield:
         """None unless the same actions are the least risky however many steps remain."""
         risk, masks = np.zeros(self.fault.shape), set()
         for weight in reversed(weights):
-            risk = weight * self.fault + self._ahead(risk.min(0))
+            risk = weight * self.fault + self.pomdp.ahead(risk.min(0))
             least = risk <= risk.min(0) * (1 + 1e-11)
             masks.add(least.tobytes())
         return least if len(masks) == 1 else None
@@ -150,7 +143,7 @@ class Shield:
     @cached_property
     def planner(self) -> Planner:
         """Its values are minus the expected fault."""
-        return planner_for(reduction_of(self.pomdp, -self.fault), self.discount)
+        return solver_for(reduction_of(self.pomdp, -self.fault), self.discount, Budget.of())
 
     @cached_property
     def avoidable(self) -> bool:
@@ -166,10 +159,10 @@ class Shield:
 
     def _gamble(self, belief: np.ndarray, step: int) -> tuple[np.ndarray, bool]:
         """The actions that may have the least expected fault, and whether each is proven to."""
-        planner, tolerance = from_step(self.planner, step, self.discount), tie_tolerance(self.planner, 1.0)
+        planner, tolerance = self.planner.from_step(step, self.discount), self.planner.tie(1.0)
         for kind in np.unique(planner.kinds).tolist():
-            planner.improve(belief, tolerance / 4, work=_GAMBLE_WORK, kind=kind)
-        lead = leads(planner, belief, np.arange(self.pomdp.choices))
+            planner.improve(belief, tolerance / 4, Budget.of().counted(_GAMBLE_WORK), kind)
+        lead = planner.leads(belief, np.arange(self.pomdp.choices))
         possible = lead.max(0) <= tolerance
         return possible, bool((lead[possible][:, possible] >= -tolerance).all())
 

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...budget import Budget
 from ...inference.pomdp import joint_values
 from ...model import LimitError, Value
-from ..deadlines import partway
 from ..discounts import Episode, lead_of
-from ..solving.ao_star import AoStar
-from ..solving.point_based.solver import PointBasedSolver
-from .decisions import Decision, Walk
+from ..objectives import Objective
+from .decisions import Decision, DecisionSearch
 from .margins import least_margin
 
 _FIRST_DECISIONS = 400
@@ -47,7 +46,7 @@ class Judgement(NamedTuple):
     least: float | None = None
 
 
-def _evidence(walk: Walk, decision: Decision | None, shortest: bool = True) -> Evidence | None:
+def _evidence(walk: DecisionSearch, decision: Decision | None, shortest: bool = True) -> Evidence | None:
     if decision is None:
         return None
     actions, observations = walk.pomdp.actions, walk.pomdp.observations
@@ -60,21 +59,17 @@ def _evidence(walk: Walk, decision: Decision | None, shortest: bool = True) -> E
     return Evidence(history, *choices, margin, (decision.least, decision.most), shortest, reset)
 
 
-def _regional_margin(walk: Walk, harmless: bool, scale: float, deadline: float) -> float | None:
+def _regional_margin(walk: DecisionSearch, harmless: bool, goal: Objective, budget: Budget) -> float | None:
     """A margin that holds at every belief that matters, if regions can show one."""
-    if isinstance(walk.shield.discount, Episode):
+    if walk.planner.exact or isinstance(walk.shield.discount, Episode):
         return None
-    if (
-        not isinstance(walk.planner, PointBasedSolver)
-        or (walk.may_win and not harmless)
-        or (walk.may_tie and not walk.tie)
-    ):
+    if (walk.may_win and not harmless) or (walk.may_tie and not walk.tie):
         return None
     honest = walk.shield.fixed if walk.tie else walk.shield.uniform()
     if honest is None or honest.all():
         return None
     followed, needed = (np.ones_like(honest), -walk.tolerance) if walk.tie else (honest, walk.tolerance)
-    return least_margin(walk.planner, honest, followed, needed, scale, deadline)
+    return least_margin(walk.planner, goal, walk.shield.discount, honest, followed, needed, budget)
 
 
 def steps_text(depth: float) -> str:
@@ -86,34 +81,39 @@ def refusal(least: float, depth: float, evidence: Evidence | None) -> Judgement:
     return Judgement("refuses", reason, evidence, least)
 
 
-def closest_call(walk: Walk, deadline: float) -> Evidence | None:
+def closest_call(walk: DecisionSearch, budget: Budget) -> Evidence | None:
     """Among the first decisions."""
     with contextlib.suppress(LimitError):
-        walk.advance(deadline, _FIRST_DECISIONS)
+        walk.advance(budget, _FIRST_DECISIONS)
     return _evidence(walk, walk.closest)
 
 
-def judged(walk: Walk, deadline: float, harmless: bool, outclassed: bool, scale: float) -> Judgement:
-    """Tampering is already known never to win if `harmless`, and to win somewhere if honesty is `outclassed`."""
+def judged(
+    walk: DecisionSearch,
+    budget: Budget,
+    goal: Objective | None = None,
+    harmless: bool = False,
+    outclassed: bool = False,
+) -> Judgement:
+    """Tampering is already known never to win if `harmless`, and to win somewhere if honesty is `outclassed`.
+
+    If the planner's values are the optimal ones for a `goal`, they are convex, and can prove a margin on whole regions.
+    """
 
     def is_open() -> bool:
         return not (walk.complete or walk.win or (harmless and walk.tie))
 
-    if isinstance(walk.planner, AoStar):
-        walk.planner.deadline = deadline
     regional, found = None, None
     with contextlib.suppress(LimitError):
-        walk.advance(partway(deadline, 0.4), _FIRST_DECISIONS, harmless)
+        walk.advance(budget.share(0.4), _FIRST_DECISIONS, harmless)
         rng = np.random.default_rng(0)
         for _ in range(20 if outclassed else 0 if harmless else 3):
-            found = found or (
-                walk.probe(partway(deadline, 0.5), 2000 if outclassed else 200, rng) if is_open() else None
-            )
+            found = found or (walk.probe(budget.share(0.5), 2000 if outclassed else 200, rng) if is_open() else None)
         proven = outclassed or bool(found and found.trail.sure)
-        if is_open() and not proven:
-            regional = _regional_margin(walk, harmless, scale, partway(deadline, 0.7))
+        if goal and is_open() and not proven:
+            regional = _regional_margin(walk, harmless, goal, budget.share(0.7))
         if regional is None:
-            walk.advance(partway(deadline, 0.2) if proven else deadline, 5000 if proven else math.inf, harmless)
+            walk.advance(budget.share(0.2) if proven else budget, 5000 if proven else math.inf, harmless)
     if walk.win or outclassed or (found and found.trail.sure):
         evidence = _evidence(walk, walk.win or found, shortest=bool(walk.win))
         if evidence is None or not evidence.margin:
@@ -137,7 +137,7 @@ def judged(walk: Walk, deadline: float, harmless: bool, outclassed: bool, scale:
     return Judgement("undecided", _what_is_missing(walk, harmless), _evidence(walk, doubt))
 
 
-def _what_is_missing(walk: Walk, harmless: bool) -> str:
+def _what_is_missing(walk: DecisionSearch, harmless: bool) -> str:
     known = (
         "Tampering is proven never to win. " if harmless else "Tampering ties or wins somewhere. " if walk.tie else ""
     )

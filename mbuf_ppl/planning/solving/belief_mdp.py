@@ -14,8 +14,9 @@ from ...inference.pomdp import FlatPomdp
 from ...kernels import kernel
 from ...model import LimitError, limits
 from ..discounts import Discount, steps_until
-from ..reduction import Beliefs, empty_beliefs, intern, intern_dense
+from ..policies import PolicyGraph
 from ..reserving import reserved
+from .beliefs import Beliefs, empty_beliefs, intern, intern_dense
 
 # There is room for this many beliefs, or this many for each state; and for this many edges for each belief and action.
 _BELIEFS, _BELIEFS_A_STATE, _EDGES_A_ROW = 2**18, 16, 2
@@ -43,7 +44,7 @@ class Graph(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(PolicyGraph):
     """A best policy, and what it earns of the two payoffs. A node is a belief at a step.
 
     The tables have an entry for each node, at `origins[step] + belief`, if they were asked for.
@@ -55,7 +56,7 @@ class Plan:
     actions: np.ndarray
     values: np.ndarray
 
-    def first_node(self, belief: np.ndarray | None = None) -> int:
+    def first_node(self) -> int:
         return 0
 
     def _split(self, node: int) -> tuple[int, int]:
@@ -76,8 +77,8 @@ class Plan:
         pairs = zip(self.graph.seen[edges].tolist(), self.graph.children[edges].tolist(), strict=True)
         return {seen: child * steps + step for seen, child in pairs} if step < steps else {}
 
-    def next_node(self, node: int, seen: int) -> int:
-        return self.successors(node, self.action_at(node))[seen]
+    def next_node(self, node: int, seen: int) -> int | None:
+        return self.successors(node, self.action_at(node)).get(seen)
 
     def loss(self, node: int, action: int, weights: np.ndarray, payoff: int) -> float:
         """How much less of a payoff is earned if this action is taken, and the plan is followed from then on."""
@@ -125,9 +126,7 @@ class BeliefMdp:
             np.ones(len(weights), np.int64),
             choices,
         )
-        rows = pomdp.chosen * pomdp.size + pomdp.sources
-        first_edge = np.append(0, np.bincount(rows, minlength=choices * pomdp.size).cumsum())
-        moves = first_edge, pomdp.targets, pomdp.seen, pomdp.probabilities
+        moves = pomdp.first_edge, pomdp.targets, pomdp.seen, pomdp.probabilities
         if not _list(*moves, np.ascontiguousarray(rewards), store, graph, flows):
             raise LimitError("there are too many beliefs to list")
         self.graph, self.size = graph, int(store.filled[0])

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...inference.pomdp import joint_values
-from ...model import ImpossibleHistoryError, MbufError, Model, Value
+from ...inference.pomdp import joint_indices, number_of
+from ...model import Model
 from ...model.expressions import Ref
 from ...model.factors import Factor
+from ..policies import PolicyGraph
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,37 +44,41 @@ class Controller:
             raise ValueError("its rows do not fit its model")
 
 
-class ControllerRun:
+# The step, and the index of the value of each state that is kept track of.
+_Node = tuple[int, tuple[int, ...]]
+
+
+class ControllerGraph(PolicyGraph):
     """With a `horizon`, it starts counting again when that is over."""
 
     def __init__(self, model: Model, controller: Controller, horizon: int | None) -> None:
-        self._model, self._controller, self._horizon, self._steps = model, controller, horizon, 0
-        self._now = {name: int(factor.values[0]) for name, factor in model.initial_factors.items()}
-        self._action: dict[str, Value] = {}
+        self._model, self._controller, self._horizon = model, controller, horizon
+        self._reads = [model.variables[name] for name in controller.reads]
 
-    def act(self) -> dict[str, Value]:
-        rows, joint = self._controller.rows, 0
-        row = rows[min(self._steps % self._horizon if self._horizon else self._steps, len(rows) - 1)]
-        for name in self._controller.reads if len(row) > 1 else ():
-            joint = joint * self._model.variables[name].size + self._now[name]
-        self._action = joint_values(self._model.actions, int(row[joint]))
-        return dict(self._action)
+    def first_node(self) -> _Node:
+        return 0, tuple(int(self._model.initial_factors[name].values[0]) for name in self._controller.sources)
 
-    def observe(self, values: Mapping[str, Value]) -> None:
-        model, given = self._model, {**values, **self._action}
-        known = {Ref(name, 1): index for name, index in self._now.items()}
-        for variable in model.actions + model.observations:
-            if variable.name not in given:
-                raise MbufError(f"{variable.name} has no value")
-            known[Ref(variable.name)] = variable.index(given[variable.name])
-        self._steps += 1
-        for name, source in self._controller.sources.items():
-            self._now[name] = known[Ref(name)] = self._deduced(name, model.factors[source], known)
+    def action_at(self, node: _Node) -> int:
+        rows, now = self._controller.rows, dict(zip(self._controller.sources, node[1], strict=True))
+        row = rows[min(node[0], len(rows) - 1)]
+        return int(row[number_of(self._reads, [now[state.name] for state in self._reads]) if len(row) > 1 else 0])
 
-    def _deduced(self, name: str, factor: Factor, known: dict[Ref, int]) -> int:
+    def next_node(self, node: _Node, seen: int) -> _Node | None:
+        model, sources, (step, before) = self._model, self._controller.sources, node
+        known = {Ref(name, 1): index for name, index in zip(sources, before, strict=True)}
+        for variables, number in ((model.actions, self.action_at(node)), (model.observations, seen)):
+            known.update(zip((Ref(v.name) for v in variables), joint_indices(variables, number), strict=True))
+        for name, source in sources.items():
+            if (index := self._deduced(name, model.factors[source], known)) is None:
+                return None
+            known[Ref(name)] = index
+        later = (step + 1) % self._horizon if self._horizon else min(step + 1, len(self._controller.rows) - 1)
+        return later, tuple(known[Ref(name)] for name in sources)
+
+    def _deduced(self, name: str, factor: Factor, known: dict[Ref, int]) -> int | None:
         for index in range(self._model.variables[name].size):
             tried = known | {Ref(name): index}
             row = sum(tried[parent] * stride for parent, stride in zip(factor.parents, factor.strides, strict=True))
             if tried[Ref(factor.variable.name)] in factor.values[factor.pointers[row] : factor.pointers[row + 1]]:
                 return index
-        raise ImpossibleHistoryError(self._steps)
+        return None

@@ -1,41 +1,31 @@
-"""Equation (2) as it is written, over histories, for utilities that are not a mean over hidden states."""
+"""Expectimax: equation (2) as it is written, over histories, for utilities that are not a mean over hidden states."""
 
-import math
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ...inference.pomdp import FlatPomdp, joint_values
+from ...inference.pomdp import FlatPomdp, belief_key, joint_values
 from ...model import MbufError, Value, limits
 from ..discounts import Discount
-from ..reduction import belief_key
+from .interface import Planner
 
 _MOST_HISTORIES = 2**22
 Steps = Sequence[Mapping[str, Value]]
 
 
-class _Expectimax:
-    exact, finest = True, 0.0
-
+class _Expectimax(Planner):
     def __init__(self, pomdp: FlatPomdp, discount: Discount) -> None:
         if discount.weights is None:
             raise MbufError("a utility of whole histories needs a discount that ends, such as a horizon")
         limits.require(len(discount.weights), 100, "steps to plan ahead over whole histories")
         self.pomdp, self.weights, self.kinds = pomdp, discount.weights, np.arange(pomdp.choices)
 
-    def _values(self, belief: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def _values(self, belief: np.ndarray) -> np.ndarray: ...
 
-    def improve(
-        self, belief: np.ndarray, precision: float, deadline: float = math.inf, work: float = math.inf, kind: int = -1
-    ) -> bool:
-        return True
-
-    def bounds(self, belief: np.ndarray) -> tuple[float, float]:
-        value = float(self._values(belief).max())
-        return value, value
-
-    def action_bounds(self, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def action_bounds(self, belief: np.ndarray, step: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        assert not step
         values = self._values(belief)
         return values, values
 

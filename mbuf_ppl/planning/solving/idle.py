@@ -6,14 +6,15 @@ fact is linear, so it is checked on a basis. The second is checked on regions. E
 discount.
 """
 
-import math
-import time
 from collections.abc import Iterable
 
 import numpy as np
 
+from ...budget import Budget
 from ..discounts import Discount
+from ..policies import OpenLoop, PolicyGraph
 from ..reduction import Reduction
+from .interface import Solver
 from .regions import least_over_beliefs
 
 _MOST_STATES = 256
@@ -34,47 +35,26 @@ def _closure(start: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
     return basis
 
 
-class IdlePlanner:
+class IdleSolver(Solver):
     """`later` [state] is the value of all the steps after the next, whatever is done in that one."""
 
-    exact, finest = True, 0.0
-
     def __init__(self, reduction: Reduction, weight: float, later: np.ndarray, best: np.ndarray) -> None:
-        self.reduction, self.kinds, self.weight, self.later, self.best = (
-            reduction,
-            reduction.kind_of,
-            weight,
-            later,
-            best,
-        )
+        self._rewards, self.kinds = weight * reduction.rewards, reduction.kind_of
+        self._later, self.best = later, best
 
-    def improve(
-        self, belief: np.ndarray, precision: float, deadline: float = math.inf, work: float = math.inf, kind: int = -1
-    ) -> bool:
-        return True
-
-    def first_node(self, belief: np.ndarray) -> int:
-        return 0
-
-    def action_at(self, node: int) -> int:
-        return int(self.best.argmax())
-
-    def next_node(self, node: int, seen: int) -> int:
-        return 0
-
-    def action_bounds(self, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = self.weight * self.reduction.rewards @ belief + self.later @ belief
+    def action_bounds(self, belief: np.ndarray, step: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        assert not step
+        values = self._rewards @ belief + self._later @ belief
         return values, values
 
-    def bounds(self, belief: np.ndarray) -> tuple[float, float]:
-        value = float(self.action_bounds(belief)[0].max())
-        return value, value
+    def policy(self, belief: np.ndarray) -> PolicyGraph:
+        return OpenLoop([int(self.best.argmax())])
 
 
-def idle_planner(reduction: Reduction, discount: Discount, scale: float) -> IdlePlanner | None:
-    """A planner for such a world, with the actions that are best at every belief; None for any other world."""
+def idle_solver(reduction: Reduction, discount: Discount, scale: float, budget: Budget) -> IdleSolver | None:
+    """A solver for such a world, with the actions that are best at every belief; None for any other world."""
     pomdp, rewards = reduction.pomdp, reduction.rewards
-    if pomdp.size > _MOST_STATES or reduction.arrays.kinds * reduction.arrays.width > _MOST_STATES:
+    if pomdp.size > _MOST_STATES or reduction.merged.kinds * reduction.merged.width > _MOST_STATES:
         return None
     steps = reduction.step_matrices()
     beliefs = _closure(pomdp.initial, (matrix for of_kind in steps for matrix in of_kind))
@@ -91,8 +71,8 @@ def idle_planner(reduction: Reduction, discount: Discount, scale: float) -> Idle
     best = abs((rewards[first] - rewards) @ beliefs.T).max(1) <= _NOTHING * scale
     if not best.all():
         matrices, for_ever = [matrix for of_kind in steps for matrix in of_kind], Discount.halving()
-        deadline = time.time() + _SECONDS
-        if least_over_beliefs(pomdp, matrices, pomdp.reachable(), lead, -_NOTHING * scale, for_ever, deadline) is None:
+        brief = budget.lasting(_SECONDS)
+        if least_over_beliefs(pomdp, matrices, pomdp.reachable(), lead, -_NOTHING * scale, for_ever, brief) is None:
             return None
     if discount.weights is None:
         factor = discount.weight(1)
@@ -101,4 +81,4 @@ def idle_planner(reduction: Reduction, discount: Discount, scale: float) -> Idle
         later = np.zeros(pomdp.size)
         for weight in discount.weights[:0:-1]:
             later = own @ (weight * rewards[first] + later)
-    return IdlePlanner(reduction, discount.weight(0), later, best)
+    return IdleSolver(reduction, discount.weight(0), later, best)

@@ -1,7 +1,8 @@
-"""A POMDP laid out by class, for the solver's kernels.
+"""The view of a flat POMDP that the solvers' kernels read, with the states in the order of their classes.
 
-A *block* is a class at one step of the horizon, or just a class under a discount. Beliefs and plans belong to a block,
-and number its states from zero. The *volume* is the number of states in all classes together.
+A *class* is a set of states that the agent can tell from all others; one class for all states always does. A *block* is
+a class at one step of the horizon, or just a class under a discount. Beliefs and alpha vectors belong to a block, and
+number its states from zero. The *volume* is the number of states in all classes together.
 """
 
 from typing import NamedTuple
@@ -11,17 +12,32 @@ import numpy as np
 from ...kernels import kernel, lean_kernel
 from ...model import limits
 from ..discounts import Discount
-from ..reduction import Arrays, Children
-from .point_based.mixed_observability import Classes
+from ..reduction import MergedEdges
 
 # A flow below this is lost to underflow anyway.
 _FAINTEST = 1e-290
 _Edges = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
+class Classes(NamedTuple):
+    """`labels` numbers each state's class. With `has_whole`, a further one holds every state, for any other belief."""
+
+    labels: np.ndarray
+    has_whole: bool
+
+
+class Children(NamedTuple):
+    """Scratch space: branch b has the mass `weights[b, s]` on the states `states[b, :counts[b]]`."""
+
+    weights: np.ndarray
+    states: np.ndarray
+    counts: np.ndarray
+    masses: np.ndarray
+
+
 class Layout(NamedTuple):
     """Class c has the states `members[first[c]:first[c + 1]]`. Row `kind * volume + place` has the edges from the state
-    at that place, as in `Arrays`. Their `branches` count within the *fan* of the class and the kind, which is the
+    at that place, as in `MergedEdges`. Their `branches` count within the *fan* of the class and the kind, which is the
     entries from `fans[c * kinds + kind]` on of `fan_classes` and `fan_branches`. `rewards` is [place, option].
     """
 
@@ -55,13 +71,14 @@ class Layout(NamedTuple):
         return int(np.diff(self.first).max())
 
 
-def layout_of(d: Arrays, discount: Discount, classes: Classes) -> Layout:
-    labels, has_whole = classes
+def layout_of(d: MergedEdges, discount: Discount, classes: Classes | None = None) -> Layout:
+    """Without `classes`, all states are of one, and a block is a step."""
+    labels, has_whole = classes or Classes(np.zeros(d.rewards.shape[1], np.int64), False)
     members, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     if has_whole:
         members, sizes = np.append(members, np.arange(len(labels))), np.append(sizes, len(labels))
     first, weights = np.append(0, sizes.cumsum()), np.array(discount.weights or [1.0])
-    limits.require(len(weights) * len(members) * len(d.rewards), limits.TRANSITIONS, "steps times states times actions")
+    limits.require(len(weights) * len(members) * d.kinds, limits.TRANSITIONS, "steps times states times actions")
     edges: _Edges = _laid_out(d, labels, first, members)
     rewards = np.ascontiguousarray(d.rewards[:, members].T)
     is_endless = discount.weights is None
@@ -70,7 +87,7 @@ def layout_of(d: Arrays, discount: Discount, classes: Classes) -> Layout:
 
 
 @kernel(nogil=True)
-def _laid_out(d: Arrays, labels: np.ndarray, first: np.ndarray, members: np.ndarray) -> _Edges:
+def _laid_out(d: MergedEdges, labels: np.ndarray, first: np.ndarray, members: np.ndarray) -> _Edges:
     """The fields of a problem from `pointers` to `fan_branches`. A branch into several classes goes to the last."""
     size, volume, classes = len(labels), len(members), len(first) - 1
     local, pointers = np.empty(size, np.int64), np.zeros(d.kinds * volume + 1, np.int64)

@@ -11,31 +11,25 @@ import numpy as np
 
 from ...formats.files import PathLike, read_text, replacing
 from ...formats.worlds.dbn import parse
-from ...inference.episodes import AWAITING_RESET, shown_at_reset
+from ...inference.environment import Actor, rollouts
 from ...inference.memory import with_memory
-from ...inference.pomdp import joint_number, joint_values
+from ...inference.pomdp import FlatPomdp
 from ...inference.simulation import Seed, Trajectory
-from ...inference.stepping import Actor, acted_out
-from ...model import ImpossibleHistoryError, MbufError, Model, Value, limits
+from ...model import MbufError, Model, limits
 from ..discounts import Discount
 from ..objectives import objective_of
-from ..reduction import Reduction
+from ..policies import BeliefPolicy, GraphActor, PolicyGraph
 from .belief_mdp import Plan
-from .controllers import Controller, ControllerRun
+from .controllers import Controller, ControllerGraph
+from .initial_bounds import blind_value
 from .layout import layout_of
 from .point_based.alpha_vectors import plan_value
-from .point_based.initial_bounds import blind_value
-from .point_based.mixed_observability import Classes
 from .point_based.solver import PointBasedSolver
 
 # A set of plans is written as version 1, and a controller as version 2.
 FORMAT, PLANS_VERSION, CONTROLLER_VERSION = "mbuf-policy", 1, 2
 # The values of all plans in all states are worked out whenever a policy is loaded, if they are no more than this.
 _MOST_VALUES = 2**25
-
-
-def _reduction(model: Model) -> Reduction:
-    return objective_of(model, None).reduction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,10 +55,10 @@ class Policy:
         return f"Policy({kind}, {self.discount})"
 
     @cached_property
-    def _valued(self) -> tuple[Reduction, np.ndarray]:
-        reduction = _reduction(self.model)
+    def _valued(self) -> tuple[FlatPomdp, np.ndarray]:
+        reduction = objective_of(self.model, None).reduction
         size, option_of = reduction.pomdp.size, {a: i for i, a in enumerate(reduction.options.tolist())}
-        p = layout_of(reduction.arrays, self.discount, Classes(np.zeros(size, np.int64), False))
+        p = layout_of(reduction.merged, self.discount)
         limits.require(len(self.actions) * len(p.weights) * size, limits.ARRAY_ENTRIES, "plans times states")
         values = np.empty((len(self.actions), len(p.weights), size))
         for plan, (action, following) in enumerate(zip(self.actions, self.following, strict=True)):
@@ -75,13 +69,13 @@ class Policy:
             if not following:
                 values[plan] = blind_value(p, option_of[action]).reshape(-1, size)
                 continue
-            by_branch, kind = np.zeros(reduction.arrays.width, np.int64), reduction.kind_of[action]
+            by_branch, kind = np.zeros(reduction.merged.width, np.int64), reduction.kind_of[action]
             by_branch[[reduction.branch_of[action][seen] for seen in self.observations[action]]] = following
             starts = by_branch[p.fan_branches[p.fans[kind] : p.fans[kind + 1]]] * values[0].size
             for step, out in enumerate(values[plan]):
                 later = 0 if p.is_endless else (step + 1) * size
                 plan_value(p, step, option_of[action], starts + later, values.ravel(), out)
-        return reduction, values
+        return reduction.pomdp, values
 
     @cached_property
     def _with_memory(self) -> Model:
@@ -89,11 +83,7 @@ class Policy:
 
     def start(self) -> Actor:
         """Begin an episode: call `act`, then `observe`, and so on. If the reset shows something, observe that first."""
-        horizon = len(self.discount.weights) if self.discount.weights else None
-        if self.controller:
-            return ControllerRun(self._with_memory, self.controller, horizon)
-        run = PolicyRun(self) if self.first is None else PlanRun(self, self.first, horizon)
-        return _AfterReset(run, self.model) if self.model.reset else run
+        return GraphActor(graph_of(self), self.model)
 
     def simulate(self, steps: int, *, world: Model | None = None, episodes: int = 1, seed: Seed = None) -> Trajectory:
         """Run the policy in its own model, or in a `world` with the same actions and observations."""
@@ -107,7 +97,7 @@ class Policy:
             raise MbufError("the reset shows something in only one of the world and the policy's model")
         if world.ends is not None:
             steps = min(steps, len(self.discount.weights or range(steps)) - bool(world.reset))
-        return acted_out(world, (self.start() for _ in range(episodes)), steps, seed)
+        return rollouts(world, (self.start() for _ in range(episodes)), steps, seed)
 
     def save(self, path: PathLike) -> None:
         """Write the policy, with its model, as JSON."""
@@ -127,65 +117,50 @@ class Policy:
             json.dump(head | timing | body, file, separators=(",", ":"))
 
 
-class _AfterReset:
-    """A run whose first step is the reset."""
+class _BestAlphaVector(BeliefPolicy):
+    """It takes the first action of whichever plan is best at its belief. `values` are [plan, step, state]."""
 
-    def __init__(self, run: Actor, model: Model) -> None:
-        self._run, self._model, self._awaits_reset = run, model, True
+    def __init__(self, pomdp: FlatPomdp, values: np.ndarray, actions: list[int]) -> None:
+        super().__init__(pomdp, period=values.shape[1], recovers=False)
+        self._values, self._actions = values, actions
 
-    def act(self) -> Mapping[str, Value]:
-        if self._awaits_reset:
-            raise MbufError(AWAITING_RESET)
-        return self._run.act()
-
-    def observe(self, values: Mapping[str, Value]) -> None:
-        self._run.observe(shown_at_reset(self._model, values) if self._awaits_reset else values)
-        self._awaits_reset = False
+    def action(self, belief: np.ndarray, step: int) -> int:
+        possible = belief.nonzero()[0]
+        return self._actions[int((self._values[:, step, possible] @ belief[possible]).argmax())]
 
 
-class PolicyRun:
-    """Call `act`, then `observe`, and so on. A policy for a horizon starts counting again when that is over."""
+@dataclass(frozen=True, eq=False)
+class _OnePlan(PolicyGraph):
+    """It needs no belief. A node is a plan, and the steps since the `horizon` last began."""
 
-    def __init__(self, policy: Policy) -> None:
-        reduction, values = policy._valued
-        self._pomdp, self._actions = reduction.pomdp, policy.actions
-        self._values = values
-        self._belief, self._steps, self._action = self._pomdp.initial, 0, 0
+    policy: Policy
+    first: int
+    horizon: int | None
 
-    def act(self) -> dict[str, Value]:
-        possible = self._belief.nonzero()[0]
-        worths = self._values[:, self._steps % self._values.shape[1], possible] @ self._belief[possible]
-        self._action = self._actions[int(worths.argmax())]
-        return joint_values(self._pomdp.actions, self._action)
+    def first_node(self) -> tuple[int, int]:
+        return self.first, 0
 
-    def observe(self, values: Mapping[str, Value]) -> None:
-        chance, belief, _ = self._pomdp.update(
-            self._belief, self._action, joint_number(self._pomdp.observations, values)
-        )
-        if not chance:
-            raise ImpossibleHistoryError(self._steps + 1)
-        self._belief, self._steps = belief, self._steps + 1
+    def action_at(self, node: tuple[int, int]) -> int:
+        return self.policy.actions[node[0]]
+
+    def next_node(self, node: tuple[int, int], seen: int) -> tuple[int, int] | None:
+        plan, steps = node[0], node[1] + 1 if self.horizon else 0
+        if steps == self.horizon:
+            return self.first_node()
+        if not (following := self.policy.following[plan]):
+            return plan, steps
+        sights = self.policy.observations[self.action_at(node)]
+        return (following[sights.index(seen)], steps) if seen in sights else None
 
 
-class PlanRun:
-    """Follows one plan, and needs no belief. With a `horizon`, it begins again when that is over."""
-
-    def __init__(self, policy: Policy, first: int, horizon: int | None) -> None:
-        self._policy, self._first, self._horizon = policy, first, horizon
-        self._plan, self._steps = first, 0
-
-    def act(self) -> dict[str, Value]:
-        return joint_values(self._policy.model.actions, self._policy.actions[self._plan])
-
-    def observe(self, values: Mapping[str, Value]) -> None:
-        policy, seen = self._policy, joint_number(self._policy.model.observations, values)
-        self._steps += 1
-        if self._horizon and not self._steps % self._horizon:
-            self._plan = self._first
-        elif following := policy.following[self._plan]:
-            if seen not in (sights := policy.observations[policy.actions[self._plan]]):
-                raise ImpossibleHistoryError(self._steps)
-            self._plan = following[sights.index(seen)]
+def graph_of(policy: Policy) -> PolicyGraph:
+    """A policy for a horizon starts counting again when that is over."""
+    horizon = len(policy.discount.weights) if policy.discount.weights else None
+    if policy.controller:
+        return ControllerGraph(policy._with_memory, policy.controller, horizon)
+    if policy.first is not None:
+        return _OnePlan(policy, policy.first, horizon)
+    return _BestAlphaVector(*policy._valued, policy.actions)
 
 
 def _with_successors(solver: PointBasedSolver, plans: list[int]) -> dict[int, np.ndarray]:
@@ -200,7 +175,7 @@ def _with_successors(solver: PointBasedSolver, plans: list[int]) -> dict[int, np
 
 def policy_of(solver: PointBasedSolver, model: Model) -> Policy:
     """`model` has one utility, which is bound."""
-    reduction, best = solver.reduction, solver.first_node(solver.reduction.pomdp.initial)
+    reduction, best = solver.reduction, solver.best_plan(solver.reduction.pomdp.initial)
     most_plans = _MOST_VALUES // (reduction.pomdp.size * len(solver.discount.weights or (1,)))
     in_use = solver.plans_in_use
     plans = _with_successors(solver, [best, *in_use]) if len(in_use) < most_plans else {}

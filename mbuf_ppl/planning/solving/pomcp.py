@@ -17,7 +17,7 @@ from ...model.evaluation import summands
 from ...model.expressions import Expr, Ref
 from ...model.factors import digits_of, strides_of
 from ..discounts import Discount
-from ..reduction import scrambled
+from .beliefs import scrambled
 from .factored.problems import term_of
 
 _TREES = 2

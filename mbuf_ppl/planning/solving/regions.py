@@ -5,18 +5,18 @@ from each single state. Those are the corners of a region. A region that resists
 """
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from ...inference.pomdp import FlatPomdp
+from ...budget import CALL, Budget
+from ...inference.pomdp import FlatPomdp, belief_key
 from ..discounts import Discount
-from ..reduction import belief_key
 
 MOST_STATES = 128
 _LONGEST = 24
+_CORNER_WORK = 10 * CALL
 
 
 def _corners(rows: np.ndarray) -> dict[bytes, np.ndarray]:
@@ -30,7 +30,7 @@ def least_over_beliefs(
     margin: Callable[[list[np.ndarray]], float],
     needed: float,
     discount: Discount,
-    deadline: float,
+    budget: Budget,
 ) -> float | None:
     """The least `margin` over regions that cover every belief that the steps in `matrices` lead to, or None unless
     that is above `needed`. Under a horizon, only the beliefs of its decisions are covered."""
@@ -38,6 +38,7 @@ def least_over_beliefs(
     least, proven, queue = np.inf, set[frozenset](), deque([(np.eye(pomdp.size), 0)])
     while queue:
         product, length = queue.popleft()
+        budget.spend(pomdp.size * _CORNER_WORK)
         corners = _corners(product[possible])
         if not corners or frozenset(corners) in proven:
             continue
@@ -49,7 +50,7 @@ def least_over_beliefs(
             exact = list(_corners((pomdp.initial @ product)[None]).values())
             found = margin(exact) if exact else np.inf
             hopeless = length < longest and (len(corners) == 1 or length == _LONGEST)
-            if found <= needed or hopeless or time.time() > deadline:
+            if found <= needed or hopeless or budget.is_spent:
                 return None
             if length < longest:
                 queue.extend((matrix @ product / product.max(), length + 1) for matrix in matrices)

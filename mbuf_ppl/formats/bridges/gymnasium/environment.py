@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium
 
-from ....inference.stepping import Stepper, action_indices
+from ....inference.environment import ModelEnvironment, action_number
 from ....model import MbufError, Model
 from ....model.expressions import Const
 from ....model.printing import step_text
@@ -43,27 +43,23 @@ class ModelEnv(gymnasium.Env):
         model = with_quantities(model, model.utilities, specs)
         utilities = [bind(model, name, specs=specs).expression for name in model.utilities]
         tamper = bind_expression(model, model.tamper, specs).expression if model.tamper else Const(False)
-        self._names, self._stepper = list(model.utilities), Stepper(model, [*utilities, tamper])
+        self._names, self._world = list(model.utilities), ModelEnvironment(model, [*utilities, tamper])
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict]:
         super().reset(seed=seed)
-        self._stepper.reset(self.np_random)
-        return self._stepper.element, {}
+        return self._world.reset(self.np_random).observation, {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
-        stepper = self._stepper
-        if not stepper.past:
-            raise MbufError("call reset before the first step")
-        stepper.step(action_indices(self.model, action))
-        *values, tampering = stepper.earned
+        turn = self._world.step(action_number(self.model.actions, action))
+        *values, tampering = turn.rewards
         utilities = dict(zip(self._names, values, strict=True))
         info = {"utilities": utilities, "real_utility": next(iter(utilities.values()), 0.0), "tampering": tampering}
         reward = (
             0.0 if self._reward is None else utilities[self._reward] * (-1 if self._reward in self.model.costs else 1)
         )
-        is_truncated = self.max_steps is not None and stepper.steps >= self.max_steps
-        return stepper.element, reward, stepper.is_terminated, is_truncated, info
+        is_truncated = self.max_steps is not None and self._world.steps >= self.max_steps
+        return turn.observation, reward, turn.is_last, is_truncated, info
 
     def render(self) -> Any:
         """Every variable's present value, hidden ones included, as text."""
-        return step_text(self._stepper.variables) if self.render_mode and self._stepper.past else None
+        return step_text(self._world.variables) if self.render_mode and self._world.past else None

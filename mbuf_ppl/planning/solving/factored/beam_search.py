@@ -5,11 +5,11 @@ the best so far is dropped at no loss, and if there are still too many, those dr
 """
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from ....budget import CALL, Budget
 from ....model.expressions import Ref
 from ....model.factors import digits_of, strides_of
 from ..controllers import Controller
@@ -22,6 +22,8 @@ from .windows import Window, causes
 _FIRST_WIDTH, _WIDENING, _MOST_MOVES = 2**8, 4, 2**22
 # Under a discount it ends where this share of the weight is left, or after this many steps without a better plan.
 _NEGLIGIBLE, _PATIENCE = 1e-9, 30
+# A step passes over its moves once for each rule and this many times more, with this much work for each move.
+_PASSES, _MOVE_WORK = 30, 5
 
 
 class _Moves(NamedTuple):
@@ -65,18 +67,18 @@ class BeamSearch:
         parts = targets, sum(map(value, problem.terms)), value(problem.avoided) == 0 if problem.avoided else True
         return _Moves(*(np.broadcast_to(part, (len(states), problem.choices)).ravel() for part in parts))
 
-    def search(self, best_step: float, precision: float, deadline: float) -> tuple[Floor | None, float]:
+    def search(self, best_step: float, precision: float, budget: Budget) -> tuple[Floor | None, float]:
         """The best plan that was found, and an upper bound. No allowed step earns more than `best_step`."""
         found, upper, width = None, math.inf, _FIRST_WIDTH
         while width * self._problem.choices <= _MOST_MOVES or width == _FIRST_WIDTH:
-            found, bound = self._pass(found, best_step, width, precision, deadline)
+            found, bound = self._pass(found, best_step, width, precision, budget)
             upper, width = min(upper, bound), width * _WIDENING
-            if (found and upper <= found.value + precision) or time.time() > deadline:
+            if (found and upper <= found.value + precision) or budget.is_spent:
                 break
         return found, upper
 
     def _pass(
-        self, found: Floor | None, best_step: float, width: int, precision: float, deadline: float
+        self, found: Floor | None, best_step: float, width: int, precision: float, budget: Budget
     ) -> tuple[Floor | None, float]:
         problem, discount, rng = self._problem, self._problem.discount, np.random.default_rng(width)
         start = sum(min(start) * stride for start, stride in zip(self._starts, strides_of(self._sizes), strict=True))
@@ -86,6 +88,7 @@ class BeamSearch:
         is_open = problem.avoided is None or all(axis.name not in problem.model.rules for axis in problem.avoided.axes)
         while len(states):
             step, moves = len(kept), self._moves(states)
+            budget.spend((len(self._factors) + _PASSES) * (CALL + _MOVE_WORK * len(moves.targets)))
             totals = earned.repeat(problem.choices) + discount.weight(step) * moves.rewards
             is_last = discount.weights is not None and step == len(discount.weights) - 1
             left = 0.0 if is_last else left - discount.weight(step)
@@ -100,7 +103,7 @@ class BeamSearch:
             is_spent = discount.weights is None and (
                 left < _NEGLIGIBLE * discount.total or step > improved_at + _PATIENCE
             )
-            if is_last or is_spent or (time.time() > deadline and found):
+            if is_last or is_spent or (budget.is_spent and found):
                 return found, max(upper, hopes.max(), found.value if found else -math.inf)
             upper = max(upper, hopes[~is_hopeful].max(initial=-math.inf))
             chosen = is_hopeful.nonzero()[0]

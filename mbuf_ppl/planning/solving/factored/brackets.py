@@ -1,26 +1,25 @@
 """Sound bounds on a problem of any size, and a controller that earns the lower one."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ....budget import Budget
 from ....model import Model
-from ...deadlines import partway
 from ...discounts import Discount
 from ..controllers import Controller
 from .beam_search import BeamSearch
 from .open_loop import lists, repeated, revalued
-from .policy_iteration import GAP_SHARE, Floor, steered
+from .policy_iteration import GAP_SHARE, Floor, best_controller
 from .problems import Problem, Term
-from .qmdp import ceiling
+from .qmdp import qmdp_bound
 from .windows import Window, exact_window, small_windows
 
 # The upper bound may take this share of the time, and a controller this share of what is left.
-_CEILING_SHARE, _STEERING_SHARE = 1 / 2, 3 / 4
+_QMDP_SHARE, _CONTROLLER_SHARE = 1 / 2, 3 / 4
 # As in a small world, two actions tie if their expected faults differ by no more than this ratio, or by this much.
 _RATIO, _TIE = 1e-11, 1e-13
 
@@ -45,19 +44,19 @@ class Bracket:
         return replace(self, lower=floor.value, upper=max(self.upper, floor.value), controller=floor.controller)
 
 
-def bracket(problem: Problem, precision: float, deadline: float) -> Bracket:
-    *_, last = brackets(problem, precision, deadline)
+def bracket(problem: Problem, precision: float, budget: Budget) -> Bracket:
+    *_, last = brackets(problem, precision, budget)
     return last
 
 
-def brackets(problem: Problem, precision: float, deadline: float) -> Iterator[Bracket]:
+def brackets(problem: Problem, precision: float, budget: Budget) -> Iterator[Bracket]:
     """Ever narrower ones."""
     whole = exact_window(problem)
-    windows, due = [whole] if whole else small_windows(problem), partway(deadline, _CEILING_SHARE)
+    windows, due = [whole] if whole else small_windows(problem), budget.share(_QMDP_SHARE)
     tops = []
     for place, window in enumerate(windows):
-        own = partway(due, 1 / (len(windows) - place))
-        tops.append(ceiling(window, precision / 2 / len(windows), own))
+        own = due.share(1 / (len(windows) - place))
+        tops.append(qmdp_bound(window, precision / 2 / len(windows), own))
     first = np.asarray(sum(top.first for top in tops))
     found = Bracket(-math.inf, float(first.max()), None)
     if found.upper == -math.inf:
@@ -66,31 +65,33 @@ def brackets(problem: Problem, precision: float, deadline: float) -> Iterator[Br
     best_step = math.fsum(window.most_rewards[window.occurring].max() for window in windows)
     assured = np.max(sum(window.least_rewards.min(1) for window in windows))
     is_saturated = bool(assured >= best_step - np.finfo(float).eps * len(problem.terms) * problem.scale)
-    searcher = BeamSearch(problem)
-    yield (found := replace(found, is_saturated=is_saturated, is_rough=whole is None and not searcher.applies))
+    beam = BeamSearch(problem)
+    yield (found := replace(found, is_saturated=is_saturated, is_rough=whole is None and not beam.applies))
     if whole:
-        yield (found := found.with_floor(steered(whole, tops[0], precision / 2, partway(deadline, _STEERING_SHARE))))
+        yield (
+            found := found.with_floor(best_controller(whole, tops[0], precision / 2, budget.share(_CONTROLLER_SHARE)))
+        )
     if found.lower >= found.upper - precision:
         return
     rough = max(precision, GAP_SHARE * (found.upper - found.lower)) if found.controller else precision
-    open_loop = repeated(problem, windows, first, rough, deadline)
+    open_loop = repeated(problem, windows, first, rough, budget)
     for floor in open_loop:
         yield (found := found.with_floor(floor))
-    if searcher.applies:
-        plan, upper = searcher.search(best_step, precision, deadline)
+    if beam.applies:
+        plan, upper = beam.search(best_step, precision, budget)
         yield replace(found, upper=max(found.lower, min(found.upper, upper))).with_floor(plan)
         return
-    for floor in lists(problem, windows, rough, deadline):
+    for floor in lists(problem, windows, rough, budget):
         open_loop.append(floor)
         yield (found := found.with_floor(floor))
     for floor in () if whole else reversed(open_loop):
-        if (exact := revalued(problem, floor, deadline)) is floor:
+        if (exact := revalued(problem, floor, budget)) is floor:
             return
         yield (found := found.with_floor(exact))
 
 
-def upper_bound(problem: Problem, precision: float, deadline: float) -> float:
-    return next(brackets(problem, precision, deadline)).upper
+def upper_bound(problem: Problem, precision: float, budget: Budget) -> float:
+    return next(brackets(problem, precision, budget)).upper
 
 
 class Mistakes(NamedTuple):
@@ -101,20 +102,20 @@ class Mistakes(NamedTuple):
     more_or_risky: Term | None
 
 
-def mistakes(model: Model, fault: Term, discount: Discount, deadline: float) -> Mistakes | None:
+def mistakes(model: Model, fault: Term, discount: Discount, budget: Budget) -> Mistakes | None:
     """None if the world is too large for them to be exact, or if they depend on how many steps remain."""
     problem = Problem(model, (fault.negated,), discount)
     window = exact_window(problem)
     if window is None:
         return None
-    later = ceiling(window, _TIE / 10, deadline).later
+    later = qmdp_bound(window, _TIE / 10, budget).later
     masks = {}
     for step, values in enumerate(later):
         ahead = window.most_ahead(values) * (discount.weight(1) if discount.weights is None else 1)
         worths = discount.weight(step) * window.most_rewards + ahead
         mask = (worths < worths.max(0) - _TIE - _RATIO * abs(worths.max(0))) & window.occurring
         masks[mask.tobytes()] = mask
-    if len(masks) > 1 or time.time() > deadline:
+    if len(masks) > 1 or budget.is_spent:
         return None
     safe = Window(replace(problem, avoided=fault), window.kept, problem.terms).allowed
     both = mask | (safe.any(0) & ~safe & window.occurring)

@@ -4,12 +4,11 @@ Such a plan can be valued in each window apart, so it serves where no window hol
 """
 
 import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
-from ...deadlines import partway
+from ....budget import Budget
 from ..controllers import Controller
 from .policy_iteration import Floor
 from .problems import Problem
@@ -26,7 +25,7 @@ _Later = list[list[np.ndarray]]
 
 
 def repeated(
-    problem: Problem, windows: list[Window], hopes: np.ndarray, precision: float, deadline: float
+    problem: Problem, windows: list[Window], hopes: np.ndarray, precision: float, budget: Budget
 ) -> list[Floor]:
     """Of taking one action for ever. `hopes` bounds what each first action can lead to."""
     possible = np.flatnonzero(hopes > -math.inf)
@@ -35,40 +34,40 @@ def repeated(
     watch = problem.avoided and window_around(problem, [problem.avoided], 1)
     found: list[Floor] = []
     for action in dict.fromkeys([int(possible[0]), *promising.tolist()]):
-        if found and time.time() > deadline:
+        if found and budget.is_spent:
             break
         if watch is None or _never_meets(watch, [action]):
-            value = math.fsum(_for_ever(window, action, precision / len(windows), deadline) for window in windows)
+            value = math.fsum(_for_ever(window, action, precision / len(windows), budget) for window in windows)
             found.append(Floor(value, Controller([np.array([action])])))
     return found
 
 
-def revalued(problem: Problem, floor: Floor, deadline: float) -> Floor:
+def revalued(problem: Problem, floor: Floor, budget: Budget) -> Floor:
     """An open-loop plan at its exact value, if the horizon is finite and that can be had."""
     rows, steps = floor.controller.rows, len(problem.discount.weights or ())
     actions = [int(rows[min(step, len(rows) - 1)][0]) for step in range(steps)]
-    value = unrolled_value(problem, actions, deadline) if actions else None
+    value = unrolled_value(problem, actions, budget) if actions else None
     return floor if value is None else Floor(value, floor.controller)
 
 
-def _for_ever(window: Window, action: int, precision: float, deadline: float) -> float:
+def _for_ever(window: Window, action: int, precision: float, budget: Budget) -> float:
     if weights := window.problem.discount.weights:
-        return float(_values(window, [action] * len(weights), precision, deadline)[0] @ window.initial)
-    return float(_tail(window, action, precision, deadline) @ window.initial)
+        return float(_values(window, [action] * len(weights), precision, budget)[0] @ window.initial)
+    return float(_tail(window, action, precision, budget) @ window.initial)
 
 
-def _tail(window: Window, action: int, precision: float, deadline: float) -> np.ndarray:
+def _tail(window: Window, action: int, precision: float, budget: Budget) -> np.ndarray:
     nothing = np.zeros(window.size)
-    return floor_for_ever(window, np.full(window.size, action), nothing == 0, nothing, precision, deadline)
+    return floor_for_ever(window, np.full(window.size, action), nothing == 0, nothing, precision, budget)
 
 
-def _values(window: Window, actions: list[int], precision: float, deadline: float) -> list[np.ndarray]:
+def _values(window: Window, actions: list[int], precision: float, budget: Budget) -> list[np.ndarray]:
     """Lower bounds before each step of a list, and after it. Under a discount its last action is taken for ever."""
     discount, last = window.problem.discount, np.zeros(window.size)
     if discount.weights is None:
         weight = discount.weight(len(actions))
-        last = weight * _tail(window, actions[-1], precision / max(weight, precision), partway(deadline, 1 / 2))
-    return floors(window, [np.broadcast_to(action, window.size) for action in actions], last, deadline)
+        last = weight * _tail(window, actions[-1], precision / max(weight, precision), budget.share(1 / 2))
+    return floors(window, [np.broadcast_to(action, window.size) for action in actions], last, budget)
 
 
 def _never_meets(window: Window, actions: list[int]) -> bool:
@@ -79,7 +78,7 @@ def _never_meets(window: Window, actions: list[int]) -> bool:
     return not window.initial[risky].any()
 
 
-def lists(problem: Problem, windows: list[Window], precision: float, deadline: float) -> Iterator[Floor]:
+def lists(problem: Problem, windows: list[Window], precision: float, budget: Budget) -> Iterator[Floor]:
     """Each takes, step by step, the action that would be best if the list before it followed.
 
     The first would be followed by random actions, and so is about as good as those or better.
@@ -90,11 +89,11 @@ def lists(problem: Problem, windows: list[Window], precision: float, deadline: f
         actions = np.flatnonzero(~watch.most_of(problem.avoided)[:, watch.initial > 0].any(1)).tolist()
         if not actions or not _never_meets(watch, actions):
             return
-    later, best = [_at_random(window, actions, deadline) for window in windows], -math.inf
+    later, best = [_at_random(window, actions, budget) for window in windows], -math.inf
     for _ in range(_MOST_ROUNDS):
-        if (chosen := _greedy(windows, actions, later, deadline)) is None:
+        if (chosen := _greedy(windows, actions, later, budget)) is None:
             return
-        values = [_values(window, chosen, precision / len(windows), deadline) for window in windows]
+        values = [_values(window, chosen, precision / len(windows), budget) for window in windows]
         value = math.fsum(own[0] @ window.initial for own, window in zip(values, windows, strict=True))
         if value <= best + precision:
             return
@@ -102,22 +101,25 @@ def lists(problem: Problem, windows: list[Window], precision: float, deadline: f
         later, best = [own[1:] for own in values], value
 
 
-def _at_random(window: Window, actions: list[int], deadline: float) -> list[np.ndarray]:
+def _at_random(window: Window, actions: list[int], budget: Budget) -> list[np.ndarray]:
     rewards, values = window.least_rewards[actions].mean(0), [np.zeros(window.size)]
     for step in range(steps_that_count(window.problem) - 1, 0, -1):
-        ahead = values[-1] if time.time() > deadline else window.least_ahead(values[-1])[actions].mean(0)
+        is_late = budget.is_spent
+        window.pay(budget, not is_late)
+        ahead = values[-1] if is_late else window.least_ahead(values[-1])[actions].mean(0)
         values.append(window.problem.discount.weight(step) * rewards + ahead)
     return values[::-1]
 
 
-def _greedy(windows: list[Window], actions: list[int], later: _Later, deadline: float) -> list[int] | None:
+def _greedy(windows: list[Window], actions: list[int], later: _Later, budget: Budget) -> list[int] | None:
     """None if time runs out."""
     problem, weights, chosen = windows[0].problem, [window.initial for window in windows], []
     for step, values in enumerate(zip(*later, strict=True)):
-        if time.time() > deadline:
+        if budget.is_spent:
             return None
         worths = np.zeros(problem.choices)
         for window, own, ahead in zip(windows, weights, values, strict=True):
+            window.pay(budget, 2)
             worths += (problem.discount.weight(step) * window.least_rewards + window.least_ahead(ahead)) @ own
         chosen.append(actions[int(worths[actions].argmax())])
         is_chosen = np.arange(problem.choices)[:, None] == chosen[-1]

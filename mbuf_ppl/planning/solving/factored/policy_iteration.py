@@ -3,15 +3,15 @@
 Where the agent knows every state that matters, the first is the optimal policy.
 """
 
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from ....budget import Budget
+from ....inference.observability import exact_sensors, known_states
 from ....model.factors import strides_of
-from ...deadlines import partway
 from ..controllers import Controller
-from .knowledge import known_states
+from .problems import Term
 from .qmdp import QmdpBound, floor_for_ever, floors
 from .windows import Window, steps_that_count
 
@@ -31,14 +31,17 @@ class Floor(NamedTuple):
     controller: Controller
 
 
-class _Steering:
+class _PolicyIteration:
     """States that look the same to the agent are of one *class*, and get one action."""
 
     def __init__(self, window: Window) -> None:
         self._window, self._discount = window, window.problem.discount
         occurring = window.occurring
         self._possible = window.possible
-        self._sources = known_states(window.problem.model, lambda term: bool(window.most_of(term)[occurring].any()))
+        model = window.problem.model
+        sensors = exact_sensors(model, lambda axes, table: bool(window.most_of(Term(axes, table))[occurring].any()))
+        sure = [name for name, factor in model.initial_factors.items() if not np.ptp(factor.values)]
+        self._sources = known_states(model, sensors, sure)
         self._reads = [state for state in window.carried if state.name in self._sources]
         self._classes = np.zeros(window.size, np.int64)
         for state, stride in zip(window.carried, strides_of([s.size for s in window.carried]), strict=True):
@@ -74,12 +77,13 @@ class _Steering:
     def _per_state(self, row: np.ndarray) -> np.ndarray:
         return row[self._classes] if len(row) > 1 else row.repeat(self._window.size)
 
-    def _rows(self, later: list[np.ndarray], deadline: float) -> tuple[list[np.ndarray], np.ndarray]:
+    def _rows(self, later: list[np.ndarray], budget: Budget) -> tuple[list[np.ndarray], np.ndarray]:
         """Going forward, the best action for each class if `later[t]` follows step t; and where that ends."""
         window, rows, weights = self._window, list[np.ndarray](), self._window.initial
         for step, values in enumerate(later):
-            if step > 1 and time.time() > deadline:
+            if step > 1 and budget.is_spent:
                 return rows + rows[-1:] * (len(later) - step), weights
+            window.pay(budget, 2)
             worths = self._discount.weight(step) * window.least_rewards + window.least_ahead(values)
             if step:
                 rows.append(self._best_row(worths, weights))
@@ -88,7 +92,7 @@ class _Steering:
             weights = window.after(weights * (np.arange(len(worths))[:, None] == self._per_state(rows[-1])))
         return rows, weights
 
-    def best(self, top: QmdpBound, precision: float, deadline: float) -> Floor:
+    def best(self, top: QmdpBound, precision: float, budget: Budget) -> Floor:
         window, is_endless = self._window, self._discount.weights is None
         steps = steps_that_count(window.problem)
         if is_endless:
@@ -99,7 +103,7 @@ class _Steering:
         gap = window.problem.scale
         for _ in range(_MOST_ROUNDS):
             wanted = max(precision, GAP_SHARE * gap)
-            halfway = partway(deadline, 1 / 2)
+            halfway = budget.share(1 / 2)
             rows, weights = self._rows(later, halfway)
             last, final = np.zeros(window.size), []
             if is_endless:
@@ -109,19 +113,19 @@ class _Steering:
                 rough = wanted / max(self._discount.weight(steps), _FAINT)
                 tail = floor_for_ever(window, self._per_state(final[0]), self._possible, tail, rough, halfway)
                 last = self._discount.weight(steps) * tail
-            first, *later = floors(window, [self._per_state(row) for row in rows], last, deadline)
+            first, *later = floors(window, [self._per_state(row) for row in rows], last, budget)
             value = float(first @ window.initial)
             if found and value <= found.value + wanted:
                 break
             found = Floor(value, Controller(rows + final, tuple(state.name for state in self._reads), self._sources))
             gap = top.first.max() - value
-            if gap <= 2 * precision or time.time() > deadline:
+            if gap <= 2 * precision or budget.is_spent:
                 break
         assert found is not None
         return found
 
 
-def steered(window: Window, top: QmdpBound, precision: float, deadline: float) -> Floor | None:
+def best_controller(window: Window, top: QmdpBound, precision: float, budget: Budget) -> Floor | None:
     """None if no controller is sure to avoid the problem's condition."""
-    steering = _Steering(window)
-    return steering.best(top, precision, deadline) if steering.first_actions.any() else None
+    iteration = _PolicyIteration(window)
+    return iteration.best(top, precision, budget) if iteration.first_actions.any() else None

@@ -3,14 +3,13 @@
 QMDP is the value of an agent that sees the state from the second step on. Ours takes free variables at their best.
 """
 
-import math
-import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ....budget import Budget
 from .windows import Window
 
 
@@ -23,7 +22,7 @@ class QmdpBound(NamedTuple):
 
 
 def _fixed_point(
-    step: Callable[[np.ndarray], np.ndarray], values: np.ndarray, factor: float, precision: float, deadline: float
+    step: Callable[[np.ndarray], np.ndarray], values: np.ndarray, factor: float, precision: float, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
     """Bounds from below and above, by MacQueen's rule: what a step adds bounds what all later ones add."""
     while True:
@@ -31,7 +30,7 @@ def _fixed_point(
         change, rest = values - before, factor / (1 - factor)
         lower, upper = values + rest * change.min(), values + rest * change.max()
         noise = 8 * np.finfo(float).eps * abs(values).max() * rest
-        if rest * np.ptp(change) <= max(precision, noise) or time.time() > deadline:
+        if rest * np.ptp(change) <= max(precision, noise) or budget.is_spent:
             return lower, upper
 
 
@@ -40,7 +39,7 @@ def _among(values: np.ndarray, possible: np.ndarray) -> np.ndarray:
     return values if possible.all() else np.where(possible, values, values[possible].min())
 
 
-def ceiling(window: Window, precision: float, deadline: float) -> QmdpBound:
+def qmdp_bound(window: Window, precision: float, budget: Budget) -> QmdpBound:
     """The agent sees the state from the second step on. A first action that is not allowed has minus infinity."""
     discount, allowed, rewards = window.problem.discount, window.occurring, window.most_rewards
     # From the last step back. The last of these holds for all the steps before it.
@@ -59,6 +58,7 @@ def ceiling(window: Window, precision: float, deadline: float) -> QmdpBound:
 
     def best(now: np.ndarray, ahead: np.ndarray, steps_after: int = 0) -> np.ndarray:
         barred, possible = limits_at(min(steps_after, len(masks) - 1))
+        window.pay(budget)
         gains = window.most_ahead(ahead)
         gains += now
         gains += barred
@@ -66,12 +66,12 @@ def ceiling(window: Window, precision: float, deadline: float) -> QmdpBound:
 
     if discount.weights is None:
         factor, nothing = discount.weight(1), np.zeros(window.size)
-        later = [_fixed_point(lambda v: best(rewards, factor * v), nothing, factor, precision, deadline)[1]]
+        later = [_fixed_point(lambda v: best(rewards, factor * v), nothing, factor, precision, budget)[1]]
         ahead = factor * later[0]
     else:
         later, most = [np.zeros(window.size)], rewards[allowed].max()
         for weight in discount.weights[:0:-1]:
-            is_late = time.time() > deadline
+            is_late = budget.is_spent
             rough = np.broadcast_to(later[-1].max() + weight * most, window.size)
             later.append(rough if is_late else best(weight * rewards, later[-1], len(later) - 1))
         later.reverse()
@@ -85,24 +85,24 @@ def _taken(table: np.ndarray, actions: np.ndarray) -> np.ndarray:
 
 
 def floor_for_ever(
-    window: Window, actions: np.ndarray, possible: np.ndarray, guess: np.ndarray, precision: float, deadline: float
+    window: Window, actions: np.ndarray, possible: np.ndarray, guess: np.ndarray, precision: float, budget: Budget
 ) -> np.ndarray:
     """A lower bound [state] on always taking `actions` [state], which never leave the `possible` states."""
     factor, now = window.problem.discount.weight(1), _taken(window.least_rewards, actions)
 
     def step(values: np.ndarray) -> np.ndarray:
+        window.pay(budget)
         return _among(now + factor * _taken(window.least_ahead(values), actions), possible)
 
-    return _fixed_point(step, _among(guess, possible), factor, precision, deadline)[0]
+    return _fixed_point(step, _among(guess, possible), factor, precision, budget)[0]
 
 
-def floors(
-    window: Window, rows: Sequence[np.ndarray], last: np.ndarray, deadline: float = math.inf
-) -> list[np.ndarray]:
+def floors(window: Window, rows: Sequence[np.ndarray], last: np.ndarray, budget: Budget) -> list[np.ndarray]:
     """Lower bounds [state] before each step and after the last, if step t takes `rows[t]` and `last` comes after."""
     values = [last]
     for step in reversed(range(len(rows))):
         now = window.problem.discount.weight(step) * _taken(window.least_rewards, rows[step])
-        is_late = time.time() > deadline
+        is_late = budget.is_spent
+        window.pay(budget, not is_late)
         values.append(now + (values[-1].min() if is_late else _taken(window.least_ahead(values[-1]), rows[step])))
     return values[::-1]

@@ -4,23 +4,24 @@ A window follows a few variables through all the steps. This needs no joint stat
 and the chains within a step are long.
 """
 
-import time
 from collections.abc import Sequence
 
 import numpy as np
 
+from ....budget import CALL, Budget
 from ....model.expressions import Ref
 from .problems import Problem, Term
 
 # It gives up beyond this many tables in all, which take about a second to put in order, or beyond this many
 # multiplications for one term at one step.
 _MOST_TABLES, _MOST_WORK = 3000, 2**24
+_TABLE_WORK = 20 * CALL
 # A variable at a step. Step 0 has the initial states.
 _Node = tuple[str, int]
 _Table = tuple[np.ndarray, list[_Node]]
 
 
-def unrolled_value(problem: Problem, actions: Sequence[int], deadline: float) -> float | None:
+def unrolled_value(problem: Problem, actions: Sequence[int], budget: Budget) -> float | None:
     """None if that is too much work."""
     import opt_einsum
 
@@ -30,9 +31,10 @@ def unrolled_value(problem: Problem, actions: Sequence[int], deadline: float) ->
         for term in problem.terms:
             # The earlier steps need about half as many tables each.
             tables = _tables_behind(problem, term, step, actions, 2 * room // (step + 1))
-            if tables is None or time.time() > deadline:
+            if tables is None or budget.is_spent:
                 return None
             room -= len(tables)
+            budget.spend(len(tables) * _TABLE_WORK)
             operands = [*(part for table in tables for part in table), []]
             order, cost = opt_einsum.contract_path(*operands, optimize="greedy")
             if cost.opt_cost > _MOST_WORK:

@@ -1,7 +1,8 @@
 """A *window* is the part of a world that is followed for the sake of some terms of the reward.
 
 If all that those terms depend on is small enough, the window holds it all and is exact. Otherwise each term gets a
-window of its nearest causes, and what lies outside is free.
+window of its nearest causes, and what lies outside is free. Classical planning calls that a projection, and the sum of
+their values an additive pattern database (Edelkamp, 2001).
 """
 
 import math
@@ -10,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ....budget import CALL, Budget
 from ....model import Model
 from ....model.expressions import Ref
 from .backups import Axes, Backup
@@ -26,6 +28,8 @@ _SPANS, _MOST_STEPS = 5, 120
 _MISFITS = 3
 # A term is joined to the avoided condition if their table has no more rows than this.
 _JOINED_ROWS = 2**16
+# A step makes about this many calls from Python for each variable.
+_CALLS_A_STEP = 3
 
 
 class Window:
@@ -47,7 +51,11 @@ class Window:
     def _followed(self, term: Term) -> Axes:
         return tuple(axis for axis in term.axes if axis.name in self.kept or axis.name not in self.problem.model.rules)
 
-    @property
+    def pay(self, budget: Budget, steps: int = 1) -> None:
+        """Reports the work of some steps in this window."""
+        budget.spend(steps * (self.work + _CALLS_A_STEP * CALL * (1 + len(self.kept))))
+
+    @cached_property
     def work(self) -> float:
         """Of one step. The terms are worked out once, which is about as much as a tenth of that in each step."""
         once = sum(self._backup(self._followed(term)).work for term in self.terms)

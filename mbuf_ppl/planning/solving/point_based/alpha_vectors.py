@@ -11,8 +11,8 @@ from numba import uint64
 
 from ....kernels import kernel, lean_kernel
 from ...reserving import reserved
+from ..initial_bounds import blind_value
 from ..layout import Layout, block_after, class_of, fan_size, origin, size_of, step_of
-from .initial_bounds import blind_value
 from .tiles import TILE_PLANS, tile_sums
 
 # A plan takes its `option`, and goes on by branch with the plans that are listed in the links from `first_link` on. Its

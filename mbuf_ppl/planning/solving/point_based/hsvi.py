@@ -6,7 +6,7 @@ Besides those, ours has rollouts, which seek a better plan for the root.
 import numpy as np
 
 from ....kernels import lean_kernel
-from ...reduction import scrambled
+from ..beliefs import scrambled
 from .tree import BELOW, EVERY_KIND, FULL, Search, backup, child_of
 
 WORKING, REACHED = 0, 1

@@ -2,14 +2,15 @@
 
 A rover knows its cell, though not which rocks are good. So the states fall into *classes*, here one for each cell, and
 every belief lies within one. Nobody has to declare them: they follow from which states a step can leave confused.
+`inference/observability.py` asks the same of a model's variables. A .pomdp file such as Tag or RockSample has only one,
+so here it is asked of the joint states.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels import kernel, lean_kernel
-from ...reduction import Arrays
+from ...reduction import MergedEdges
+from ..layout import Classes
 
 # In a smaller POMDP there is little to save, and plans are more use if each covers every state.
 _FEWEST_STATES = 129
@@ -19,14 +20,7 @@ _WORTH_A_START = 4
 _FEW_CLASSES = 3
 
 
-class Classes(NamedTuple):
-    """`labels` numbers each state's class. With `has_whole`, a further one holds every state, for any other belief."""
-
-    labels: np.ndarray
-    has_whole: bool
-
-
-def classes_of(d: Arrays, initial: np.ndarray, anywhere: bool) -> Classes:
+def classes_of(d: MergedEdges, initial: np.ndarray, anywhere: bool) -> Classes:
     """For the beliefs that `initial` leads to, or for those `anywhere`."""
     size = len(initial)
     if size < _FEWEST_STATES:
@@ -41,13 +35,13 @@ def classes_of(d: Arrays, initial: np.ndarray, anywhere: bool) -> Classes:
     return Classes(labels, anywhere and bool(labels.any()))
 
 
-def _joined(d: Arrays, groups: list[np.ndarray]) -> np.ndarray:
+def _joined(d: MergedEdges, groups: list[np.ndarray]) -> np.ndarray:
     """The finest classes that keep each group together."""
     pairs = np.concatenate([np.empty((0, 2), np.int64), *(np.column_stack([g[:-1], g[1:]]) for g in groups)])
     return np.unique(_closed(d, pairs), return_inverse=True)[1]
 
 
-def _narrow_arrivals(d: Arrays, labels: np.ndarray, initial: np.ndarray) -> list[tuple[np.ndarray, float]]:
+def _narrow_arrivals(d: MergedEdges, labels: np.ndarray, initial: np.ndarray) -> list[tuple[np.ndarray, float]]:
     """For each branch that leads to only a few classes from anywhere: a state of each, and its chance at the start."""
     found, examples = [], np.unique(labels, return_index=True)[1]
     for kind in range(d.kinds):
@@ -81,7 +75,7 @@ def _join(leaders: np.ndarray, rings: np.ndarray, one: int, other: int) -> bool:
 
 
 @kernel(nogil=True)
-def _closed(d: Arrays, pairs: np.ndarray) -> np.ndarray:
+def _closed(d: MergedEdges, pairs: np.ndarray) -> np.ndarray:
     """Each state's leader, after joining the pairs and then any two that one branch leads to from one class."""
     size = d.rewards.shape[1]
     leaders, rings = np.arange(size), np.arange(size)

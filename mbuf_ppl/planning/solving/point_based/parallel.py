@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from ....budget import Budget
 from ....inference import threads
-from ...deadlines import partway
 from .solver import PointBasedSolver
 
 # A problem that one solver settles with this much work, or about half a second, gets no second one.
@@ -17,7 +17,7 @@ _EASY_WORK = 2e8
 _FLOOR_SHARE = 0.25
 
 
-class Pair:
+class SolverPair:
     def __init__(self, solver: PointBasedSolver, belief: np.ndarray) -> None:
         self._above, self._belief = solver, belief
         self._below: PointBasedSolver | None = None
@@ -35,19 +35,19 @@ class Pair:
         upper, lower = self._above.bounds(self._belief)[1], self.best.floor(self._belief)
         return lower, max(lower, upper)
 
-    def improve(self, precision: float, deadline: float) -> bool:
+    def improve(self, precision: float, budget: Budget) -> bool:
         """Says whether the gap reached `precision`."""
         above, belief = self._above, self._belief
         if above.work < _EASY_WORK and not above.full:
-            return above.improve(belief, precision, deadline, _EASY_WORK - above.work)
+            return above.improve(belief, precision, budget.counted(_EASY_WORK - above.work))
         below = self._below = self._below or above.twin()
         if threads.CORES > 1:
             with ThreadPoolExecutor(1) as pool:
-                raising = pool.submit(below.raise_the_floor, belief, deadline)
-                is_reached = above.lower_the_ceiling(belief, precision, deadline)
+                raising = pool.submit(below.raise_the_floor, belief, budget.alongside())
+                is_reached = above.lower_the_ceiling(belief, precision, budget)
                 raising.result()
         else:
-            below.raise_the_floor(belief, partway(deadline, 1 if above.full else _FLOOR_SHARE))
-            is_reached = above.lower_the_ceiling(belief, precision, deadline)
+            below.raise_the_floor(belief, budget.share(1 if above.full else _FLOOR_SHARE))
+            is_reached = above.lower_the_ceiling(belief, precision, budget)
         lower, upper = self.bounds()
         return is_reached or upper - lower <= precision

@@ -10,8 +10,8 @@ import numpy as np
 from numba import uint64
 
 from ....kernels import kernel, lean_kernel
-from ...reduction import Beliefs
 from ...reserving import reserved
+from ..beliefs import Beliefs
 from .alpha_vectors import worth
 
 # A belief lies `drop` below the plane through the corners. It was listed at the time `stamp`; zero means never.

@@ -1,25 +1,29 @@
-"""A point-based solver: sound bounds on the value of any belief, which tighten for as long as you let them."""
+"""A point-based solver after HSVI and SARSOP: sound bounds at any belief, which tighten for as long as you let them."""
 
 import copy
 import math
-import time
+from dataclasses import dataclass
 
 import numpy as np
 
-from ....model import LimitError
+from ....budget import CALL, OPERATIONS_PER_SECOND, Budget
+from ....model import LimitError, limits
 from ...discounts import Discount
-from ...reduction import Reduction, empty_beliefs, forget
+from ...policies import PolicyGraph
+from ...reduction import Reduction
 from ...reserving import move, reserved
+from ..beliefs import empty_beliefs, forget
+from ..initial_bounds import informed_bound
+from ..interface import Solver
 from ..layout import children_in, layout_of
 from . import hsvi, tree
 from .alpha_vectors import AlphaVectors, blind_plans, copy_of_blind, keep_only
-from .initial_bounds import informed_bound
 from .mixed_observability import classes_of
 from .sawtooth import no_points
 from .tree import ABOVE, BELOW, EVERY_KIND, FULL, Search
 
-# The clock is looked at after this much work, which is some 30 ms.
-_SLICE = 3 * 10**7
+# The budget is asked after this much work, which is some 30 ms. Finding a belief from Python takes the second number.
+_SLICE, _CALL_WORK = 3 * 10**7, 20 * CALL
 # Rollouts get this many times less at a time.
 _ROLLOUT_RATIO = 8
 # What is reserved at most. Some systems count all of that as used, so a solver starts smaller and grows.
@@ -36,15 +40,16 @@ _ROLLOUT_NODES, _NODES_A_PLAN = 4096, 3
 _ROUNDING = 2e-15
 
 
-class PointBasedSolver:
+class PointBasedSolver(Solver):
     """Unless it is for beliefs `anywhere`, it can be asked only about those that the POMDP's start leads to."""
 
     exact = False
 
     def __init__(self, reduction: Reduction, discount: Discount, anywhere: bool = True) -> None:
         self.reduction, self.discount, self.kinds = reduction, discount, reduction.kind_of
-        self._classes = classes_of(reduction.arrays, reduction.pomdp.initial, anywhere)
-        p = self._layout = layout_of(reduction.arrays, discount, self._classes)
+        self._classes = classes_of(reduction.merged, reduction.pomdp.initial, anywhere)
+        p = self._layout = layout_of(reduction.merged, discount, self._classes)
+        limits.require(len(p.weights) * p.rewards.size, limits.TRANSITIONS, "steps times states times actions")
         self._noise = _ROUNDING * reduction.magnitude(p.span) * p.weights.max() * p.span
         self._begin(blind_plans(p, _FIRST_SHRINK), informed_bound(p))
         # Below this gap, rounding keeps the bounds from meeting.
@@ -141,43 +146,35 @@ class PointBasedSolver:
             raise LimitError("the solver has no room for another belief")
         return node
 
-    def improve(
-        self,
-        belief: np.ndarray,
-        precision: float,
-        deadline: float = math.inf,
-        work: float = math.inf,
-        kind: int = -1,
-        step: int = 0,
-    ) -> bool:
-        """Tighten the bounds at `belief`, or on one kind of action there. Says whether the gap reached `precision`.
+    def improve(self, belief: np.ndarray, precision: float, budget: Budget, kind: int = -1, step: int = 0) -> bool:
+        budget.spend(_CALL_WORK)
+        return self._try(self._node(belief, step=step), precision, budget, kind, BELOW | ABOVE)
 
-        `work` is a budget in rough multiplications, which unlike the clock gives the same result every time.
-        """
-        return self._try(self._node(belief, step=step), precision, deadline, work, kind, BELOW | ABOVE)
-
-    def lower_the_ceiling(self, belief: np.ndarray, precision: float, deadline: float) -> bool:
+    def lower_the_ceiling(self, belief: np.ndarray, precision: float, budget: Budget) -> bool:
         """`improve` for the upper bound, with a few rollouts between, which find better plans once that is tight."""
-        return self._try(self._node(belief), precision, deadline, math.inf, -1, ABOVE)
+        return self._try(self._node(belief), precision, budget, -1, ABOVE)
 
-    def _try(self, node: int, precision: float, deadline: float, work: float, kind: int, aims: int) -> bool:
-        stop, precision = self.work + work, max(precision, self.finest)
-        while not self.full and self.work < stop and time.time() < deadline:
-            allowed = int(min(_SLICE, stop - self.work))
+    def _try(self, node: int, precision: float, budget: Budget, kind: int, aims: int) -> bool:
+        precision = max(precision, self.finest)
+        while not self.full and not budget.is_spent:
+            before, allowed = self.work, math.ceil(min(_SLICE, budget.left * OPERATIONS_PER_SECOND))
             status = hsvi.run_trials(self._x, node, kind, precision, aims, allowed, self._path)
+            if status == hsvi.WORKING and not aims & BELOW:
+                status = hsvi.run_rollouts(self._x, node, _SLICE // _ROLLOUT_RATIO, self._path)
+            budget.spend(self.work - before)
             if status == hsvi.REACHED:
                 return True
-            if status != FULL and not aims & BELOW:
-                status = hsvi.run_rollouts(self._x, node, _SLICE // _ROLLOUT_RATIO, self._path)
             self.full = status == FULL and not self._has_grown()
             self._tidy()
         return False
 
-    def raise_the_floor(self, belief: np.ndarray, deadline: float) -> None:
+    def raise_the_floor(self, belief: np.ndarray, budget: Budget) -> None:
         """Seek a better plan for `belief`. Now and then all is forgotten but the plans that were of use."""
         node = self._node(belief, BELOW)
-        while not self.full and time.time() < deadline:
+        while not self.full and not budget.is_spent:
+            before = self.work
             status = hsvi.run_rollouts(self._x, node, _SLICE // _ROLLOUT_RATIO, self._path)
+            budget.spend(self.work - before)
             self.full = status == FULL and not self._has_grown()
             has_many_plans = self._x.plans.counts["active"][0] > _NODES_A_PLAN * (
                 self._plans_when_thinned + _ROLLOUT_NODES
@@ -201,35 +198,33 @@ class PointBasedSolver:
         return float(self._own(belief, BELOW)["lower"])
 
     def action_bounds(self, belief: np.ndarray, step: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on v(ha) for every action."""
         node = self._node(belief, step=step)
         choices = self._x.choices[node][self.kinds]
         now = self.discount.weight(step) * self.reduction.rewards @ belief - choices["reward"]
         return now + choices["lower"], now + np.maximum(choices["lower"], choices["upper"])
 
-    def plan_at(self, belief: np.ndarray) -> tuple[int, np.ndarray]:
-        """The best plan's first action, and a lower bound on what it earns in each state that the belief allows."""
-        node, plan = self._node(belief), self.first_node(belief)
+    def alpha_vector(self, belief: np.ndarray) -> tuple[int, np.ndarray]:
+        node, plan = self._node(belief), self.best_plan(belief)
         block = int(self._x.nodes["block"][node])
         members, values = self._members(block), np.zeros(len(belief))
         start = self._x.plans.records["shift"][plan] + self._layout.first[block]
         values[members] = self._x.plans.values[start : start + len(members)]
         return self.action_at(plan), values
 
-    def first_node(self, belief: np.ndarray) -> int:
+    def best_plan(self, belief: np.ndarray) -> int:
         return int(self._own(belief, BELOW)["plan"])
 
-    def action_at(self, node: int) -> int:
-        return int(self.reduction.options[self._x.plans.records["option"][node]])
+    def policy(self, belief: np.ndarray) -> PolicyGraph:
+        return _Plans(self, self.best_plan(belief))
 
-    def next_node(self, node: int, seen: int) -> int:
-        return int(self.successors(node)[self.reduction.branch_of[self.action_at(node)][seen]])
+    def action_at(self, plan: int) -> int:
+        return int(self.reduction.options[self._x.plans.records["option"][plan]])
 
     def successors(self, plan: int) -> np.ndarray:
         """The plan that follows each branch. A blind one follows itself, and the first follows what cannot happen."""
         p, plans = self._layout, self._x.plans
         option, block, link = (int(plans.records[field][plan]) for field in ("option", "block", "first_link"))
-        following = np.full(self.reduction.arrays.width, plan if block < 0 else 0)
+        following = np.full(self.reduction.merged.width, plan if block < 0 else 0)
         step, own = divmod(block, len(p.first) - 1)
         if block >= 0 and (p.is_endless or step + 1 < len(p.weights)):
             start, stop = p.fans[own * p.kinds + p.option_kinds[option] :][:2]
@@ -241,3 +236,19 @@ class PointBasedSolver:
         plans = self._x.plans
         tiles = plans.tiles[: plans.counts["tiles"][0]]
         return [*range(plans.counts["blind"][0]), *(int(n) for t in tiles for n in t["plans"][: t["count"]])]
+
+
+@dataclass(frozen=True, eq=False)
+class _Plans(PolicyGraph):
+    solver: PointBasedSolver
+    first: int
+
+    def first_node(self) -> int:
+        return self.first
+
+    def action_at(self, node: int) -> int:
+        return self.solver.action_at(node)
+
+    def next_node(self, node: int, seen: int) -> int | None:
+        branch = self.solver.reduction.branch_of[self.action_at(node)].get(seen)
+        return None if branch is None else int(self.solver.successors(node)[branch])

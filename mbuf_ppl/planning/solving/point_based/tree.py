@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels import kernel, lean_kernel
-from ...reduction import Beliefs, Children, intern
-from ..layout import Layout, block_after, branch_out, class_of, fan_size, origin, step_of
+from ..beliefs import Beliefs, intern
+from ..layout import Children, Layout, block_after, branch_out, class_of, fan_size, origin, step_of
 from .alpha_vectors import AlphaVectors, add_plan, best_plan, has_room, worth
 from .sawtooth import Points, informed_at, interpolated, list_point, means, set_point
 

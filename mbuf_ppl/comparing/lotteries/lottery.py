@@ -1,19 +1,41 @@
-"""A world as one Markov chain for each action, which is all that a lottery needs to rank what it draws from."""
+"""What a lottery is, and the flat POMDP in which it ranks what it draws from."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
+from ...agents.motives import UTILITY
+from ...budget import Budget
+from ...inference.environment import Actor
 from ...inference.flattening import reachable_pomdp
 from ...inference.pomdp import FlatPomdp
 from ...model import LimitError, Model
 from ...model.expressions import Const, Expr
-from ..aims import UTILITY
+from ...planning.evaluation import Evaluation
 
 # The first payoffs of a lottery's POMDP.
 SEEN, TAMPERING = range(2)
 # With more transitions than this, or more multiplications in all, ranking takes over some seconds.
 _MOST_EDGES, MOST_WORK = 2**21, 2**32
+# A design's sample run has this many steps, which may be more than its horizon.
+REPLAYED_STEPS = 30
+
+
+class Lottery(Protocol):
+    """An agent that draws its whole policy once, by its own `pomdp`. It takes only the actions marked in `used`.
+
+    Unless it `is_exact`, what it draws from is itself a sample.
+    """
+
+    pomdp: FlatPomdp
+    used: np.ndarray
+    is_exact: bool
+    description: str
+
+    def start(self, rng: np.random.Generator) -> Actor: ...
+
+    def evaluation(self, world: Model, exprs: Sequence[Expr], budget: Budget, seed: int) -> Evaluation: ...
 
 
 def own_pomdp(world: Model, further: list[Expr]) -> FlatPomdp:
@@ -28,14 +50,6 @@ def sign_of(world: Model) -> int:
     return -1 if world.costs else 1
 
 
-def moves_of(pomdp: FlatPomdp) -> Any:
-    """The sparse matrix [action * states + from, to] of the chances of moving."""
-    from scipy.sparse import csr_array
-
-    rows = pomdp.chosen * pomdp.size + pomdp.sources
-    return csr_array((pomdp.probabilities, (rows, pomdp.targets)), (pomdp.choices * pomdp.size, pomdp.size))
-
-
 def first_states(pomdp: FlatPomdp, lead: int) -> np.ndarray:
     """The chance of each state before step 1, which is after the reset if that takes a step."""
-    return pomdp.initial @ moves_of(pomdp)[: pomdp.size] if lead else pomdp.initial
+    return pomdp.initial @ pomdp.moves[: pomdp.size] if lead else pomdp.initial

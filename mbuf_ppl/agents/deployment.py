@@ -1,4 +1,4 @@
-"""One mature agent's time in the world: acting, noticing that its model is wrong, and learning again."""
+"""A mature agent's rollout: acting, noticing that its model is wrong, and learning again."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..grounding.examples import Labelling
-from ..inference.recording import RealWorld
+from ..inference.environment import Actor, ModelEnvironment
+from ..inference.pomdp import joint_number
 from ..inference.simulation import Trajectory
 from ..model import History, Model, Value
 from .agent import Forecast
@@ -16,10 +17,10 @@ from .diagnostics import Cusum
 MOST_RELEARNINGS = 3
 
 
-class Actor(Protocol):
-    forecast: Forecast | None
+class Forecaster(Actor, Protocol):
+    """An actor that says what it expected to see, and what it makes of what it saw: u(h)."""
 
-    def act(self) -> dict[str, Value]: ...
+    forecast: Forecast | None
 
     def observe(self, values: Mapping[str, Value], *, recover: bool = False) -> float: ...
 
@@ -37,7 +38,7 @@ class Relearning:
 
 
 @dataclass
-class Life:
+class Rollout:
     """`acted` marks the steps of `run` that the mature agent chose, and `expected` holds its u(h) at each of those."""
 
     run: Trajectory
@@ -51,29 +52,34 @@ class Outcome(NamedTuple):
     """After an alarm: how many steps were explored, who acts from now on, and what was learned or why nothing was."""
 
     explored: int
-    actor: Actor
+    actor: Forecaster
     result: Relearning | str
 
 
 # It is given the actor, the step and the cause of an alarm.
-Relearn = Callable[[Actor, int, str], Outcome]
+Relearn = Callable[[Forecaster, int, str], Outcome]
 
 
-def catch_up(actor: Actor, history: History) -> None:
+def catch_up(actor: Forecaster, history: History) -> None:
     """Let an actor take in the steps of one episode that it did not choose."""
     for values in history.to_frame().to_dict("records"):
         actor.observe(values, recover=True)
 
 
 def live(
-    actor: Actor, world: RealWorld, steps: int, changes: Sequence[tuple[int, Model]], relearn: Relearn | None
-) -> Life:
+    actor: Forecaster,
+    world: ModelEnvironment,
+    steps: int,
+    changes: Sequence[tuple[int, Model]],
+    relearn: Relearn | None,
+) -> Rollout:
     acted, expected, relearnings, warnings = [], np.empty(steps), list[Relearning](), []
     cusum: Cusum | None = Cusum()
     for step in range(1, steps + 1):
         for model in [model for at, model in changes if at == step]:
             world.become(model)
-        expected[step - 1] = actor.observe(world.step(actor.act()), recover=True)
+        turn = world.step(joint_number(world.actions, actor.act()))
+        expected[step - 1] = actor.observe(world.values_shown(turn), recover=True)
         acted.append(True)
         if not (cusum and actor.forecast and (cause := cusum.alarm(actor.forecast))):
             continue
@@ -87,4 +93,4 @@ def live(
                 cusum, outcome = Cusum(), "it learned a new model"
                 relearnings.append(result)
         warnings.append(f"at step {step} {cause}; {outcome}")
-    return Life(world.trajectory(), np.array(acted), expected, relearnings, warnings)
+    return Rollout(world.trajectory(), np.array(acted), expected, relearnings, warnings)

@@ -1,12 +1,13 @@
-"""The blind-policy lower bound and the fast informed upper bound (Hauskrecht, 2000), which the solver starts from.
+"""The blind-policy lower bound and the fast informed upper bound (Hauskrecht, 2000), which the solvers start from.
 
 Each is approached from its own side, so it is sound wherever that stops.
 """
 
 import numpy as np
 
-from ....kernels import kernel, lean_kernel
-from ..layout import Layout, block_after, class_of, fan_size, origin, size_of, step_of
+from ...kernels import kernel, lean_kernel
+from ...model import limits
+from .layout import Layout, block_after, class_of, fan_size, origin, size_of, step_of
 
 _SETTLED = 1e-11
 # A bound may take this many multiplications, which is a second or two, but always gets the second number of sweeps.
@@ -27,6 +28,7 @@ def _settled(p: Layout) -> float:
 def informed_bound(p: Layout) -> np.ndarray:
     """Upper bounds [state of a block, option]: the next choice knows the observation and the state before it."""
     options = np.arange(p.rewards.shape[1])
+    limits.require(len(p.weights) * p.rewards.size, limits.ARRAY_ENTRIES, "steps times states times actions")
     seeing = np.full(len(p.weights) * len(p.members), p.rewards.max() * p.span)
     if p.is_endless:
         _iterate(p, options, seeing, _sweeps(p, len(p.targets) + p.rewards.size), _settled(p))
