@@ -53,7 +53,7 @@ class _Graph(NamedTuple):
 
 
 class AoStar(Solver):
-    """It raises `LimitError` when it runs out of nodes."""
+    """The exact values of equation (2). It raises `LimitError` when it runs out of nodes."""
 
     def __init__(self, reduction: Reduction, discount: Discount, most_nodes: int) -> None:
         self.reduction, self.kinds = reduction, reduction.kind_of
