@@ -29,8 +29,8 @@ def engine(request, monkeypatch):
     monkeypatch.setattr(forward_backward, "_KEPT_ENTRIES", 8)
     monkeypatch.setattr(forward_backward, "_MANY_STEPS", 2)
     if "logarithms" in request.param:
-        for module in ("sparse", "factored"):
-            monkeypatch.setattr(f"mbuf_ppl.inference.{module}.check_interval", lambda gain: 0)
+        monkeypatch.setattr("mbuf_ppl.inference.sparse.can_scale", lambda table: False)
+        monkeypatch.setattr("mbuf_ppl.inference.factored.check_interval", lambda gain: 0)
     compiler.compiled.cache_clear()
     yield request.param
     compiler.compiled.cache_clear()

@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from reference import random_history, random_model
 
-import mbuf_ppl as mb
-from mbuf_ppl.inference import chains, queries, small, sweeps
+from mbuf_ppl.inference import chains, sweeps
 from mbuf_ppl.inference.contraction import Link, layout, volume
 from mbuf_ppl.model.expressions import Ref
 
@@ -47,36 +45,3 @@ def test_a_chain_is_its_contractions_one_by_one(most_rows, monkeypatch):
         np.testing.assert_allclose(chain.apply(start, 1, chain.room() if seed % 3 else None), expected, rtol=1e-12)
         swept += any(isinstance(plan, sweeps.Sweep) for _, _, plan in chain._passes)
     assert swept > 20
-
-
-def smoothed_both_ways(model, history, monkeypatch):
-    """The marginals and the likelihood by the small pass and by the general one, and whether the first took it on."""
-    totals = []
-    monkeypatch.setattr(small, "_BLOCK_STEPS", 16)
-    monkeypatch.setattr(
-        queries, "smoothed_small", lambda *given: totals.append(small.smoothed_small(*given)) or totals[-1]
-    )
-    quick = mb.smooth_states(model, history)
-    monkeypatch.setattr(queries, "smoothed_small", lambda *given: None)
-    general = mb.smooth_states(model, history)
-    assert quick.log_likelihood == pytest.approx(general.log_likelihood, abs=1e-9)
-    for name, table in general.marginals.items():
-        np.testing.assert_allclose(quick.marginals[name], table, atol=1e-10)
-    return any(total is not None for total in totals)
-
-
-def test_small_parts_are_smoothed_as_any_other(monkeypatch):
-    taken = 0
-    for seed in range(20):
-        model = random_model(seed, states=2)
-        episodes = mb.simulate(model, 23, episodes=3, seed=seed).history
-        taken += smoothed_both_ways(model, episodes, monkeypatch)
-        taken += smoothed_both_ways(model, random_history(model, 70, seed, missing=0.2), monkeypatch)
-    assert taken > 20
-
-
-def test_the_small_pass_gives_way_where_a_state_would_underflow(monkeypatch):
-    model = mb.parse("state s\nobservation o\ns = prev(s)\no = s xor flip(0.001)")
-    history = mb.History((), model.observations, {"o": [0] * 150 + [1] * 151})
-    assert not smoothed_both_ways(model, history, monkeypatch)
-    assert mb.smooth_states(model, history).marginals["s"][0, 1] == pytest.approx(0.999)

@@ -1,4 +1,4 @@
-"""The innermost loops of inference: on a sweep's rows of `LANES` numbers, and on beliefs of `SMALL`.
+"""The innermost loops of inference: on a sweep's rows of `LANES` numbers.
 
 They are spelt in vector instructions, since numba keeps sums in memory and unrolls such short loops into scalars.
 """
@@ -12,8 +12,6 @@ from numba.extending import intrinsic
 
 # The sums of four rows fit in a quarter of the registers of AVX-512. It must be a power of two.
 LANES = 16
-# A belief over this many states is one register of AVX-512.
-SMALL = 8
 
 _WHOLE = ir.IntType(32)
 _ROW, _PICKS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(_WHOLE, LANES)
@@ -97,26 +95,3 @@ def _summer(count: int) -> Any:
 
 
 sum_one_row, sum_four_rows = _summer(1), _summer(4)
-
-
-@intrinsic
-def times_matrix(typing_context: Any, rows: Any, target: Any, source: Any, matrices: Any, which: Any) -> Any:
-    """rows[target] becomes rows[source] times one of some flat matrices, which are `SMALL` by `SMALL`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows, target, source, matrices, which = _unpacked(context, builder, signature, arguments)
-        small = ir.VectorType(ir.DoubleType(), SMALL)
-
-        def place(number: Any, stride: int, offset: int) -> Any:
-            return builder.add(builder.mul(number, number.type(stride)), number.type(offset))
-
-        terms = []
-        for s in range(SMALL):
-            row = builder.load(_row_at(builder, matrices, place(which, SMALL**2, s * SMALL), small), align=8)
-            terms.append(_times(builder, _item(builder, rows, place(source, SMALL, s)), row))
-        # Added in pairs, so that the next step waits for three sums and not for seven.
-        while len(terms) > 1:
-            terms = [builder.fadd(x, y, flags=["contract"]) for x, y in zip(terms[::2], terms[1::2], strict=True)]
-        builder.store(terms[0], _row_at(builder, rows, place(target, SMALL, 0), small), align=8)
-
-    return types.void(types.float64[:, ::1], _PLACE, _PLACE, _NUMBERS, _PLACE), generate

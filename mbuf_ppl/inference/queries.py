@@ -18,7 +18,6 @@ from .evidence import Evidence, softened
 from .first_steps import first_step_log_likelihood
 from .revealing import Revealed, revealed
 from .simulation import Seed, Trajectory
-from .small import smoothed_small
 from .threads import CORES, in_parallel
 
 Result = TypeVar("Result")
@@ -122,8 +121,6 @@ def _posterior(model: Model, history: History, evidence: Evidence | None, belief
 
     def fill(engine: Engine) -> float:
         own = {name: tables[name] for name in engine.part.sizes if name in tables}
-        if beliefs is forward_backward.smoothed and (total := smoothed_small(engine, history, own)) is not None:
-            return total
         total = 0.0
         for steps, joint, gained in beliefs(engine, history):
             total += gained
