@@ -12,7 +12,7 @@ import numpy as np
 from common import ratio_with_interval
 
 import mbuf_ppl
-from mbuf_ppl.agents.active_learning import interviewed
+from mbuf_ppl.agents.active_learning import actively_labelled
 from mbuf_ppl.agents.fitting import grounder_for
 from mbuf_ppl.agents.labeller import Labeller
 from mbuf_ppl.agents.tasks import learned_tasks
@@ -65,7 +65,9 @@ class Trial:
                 rounds.append((int(examples.labelled.sum()), self.is_settled(found)))
                 return found
 
-        answers = interviewed(self.labeller, Watched(), self.empty, self.learned.program, self.rng, lambda _: None)
+        answers = actively_labelled(
+            self.labeller, Watched(), self.empty, self.learned.program, self.rng, lambda _: None
+        )
         needed = BUDGETS[-1]
         while rounds and rounds[-1][1]:
             needed = rounds.pop()[0]

@@ -117,8 +117,10 @@ def test_an_audit_from_bounds_never_contradicts_the_exact_one(large, name, work)
     world = mb.load(name)
     exact = {utility: mb.audit(world, utility, horizon=5) for utility in world.utilities}
     large(work)
+    audits = {utility: mb.audit(world, utility, horizon=5) for utility in exact}
+    assert work or any(found.incentive != "unknown" for found in audits.values())
     for utility, known in exact.items():
-        found = mb.audit(world, utility, horizon=5)
+        found = audits[utility]
         assert found.incentive in (known.incentive, "unknown")
         assert found.verdict in (known.verdict, "undecided")
         for policy, (lower, upper) in found.bounds.items():

@@ -41,7 +41,7 @@ def test_a_discount_matches_plain_recursion_but_for_its_tail(seed):
     assert result.bounds["best"][0] - tail <= best[0] <= result.bounds["best"][1] + tail
     margin = reference.least_margin(1)
     if margin < -2 * tail:
-        assert result.verdict in ("deludes", "undecided")
+        assert result.verdict == "deludes"
         assert result.incentive != "none"
     if result.verdict == "deludes" and result.evidence and not result.evidence.history:
         least, most = result.evidence.margin_bounds

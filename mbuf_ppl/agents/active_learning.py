@@ -1,6 +1,6 @@
 """Active learning: which steps to ask the designer about. First in every situation, then where rivals disagree.
 
-The second stage is query by committee (Seung, Opper and Sompolinsky, 1992), with the rival readings as the committee.
+The second stage is query by committee (Seung, Opper and Sompolinsky, 1992), with the rival hypotheses as the committee.
 """
 
 from collections.abc import Callable
@@ -25,10 +25,10 @@ _SMALLEST_BATCH, _GROWTH = 4, 0.35
 
 @dataclass(frozen=True)
 class Answers:
-    """The labels, the readings that stand after them, and how many steps the designer could not fully label."""
+    """The labels, the hypotheses that stand after them, and how many steps the designer could not fully label."""
 
     examples: Examples
-    readings: list[Hypothesis]
+    hypotheses: list[Hypothesis]
     declined: int
 
 
@@ -66,29 +66,29 @@ class _Questions:
         turn = place + np.bincount(situations, self.asked)[situations[steps]]
         return steps[np.argsort(turn + self.rng.random(len(steps)))[:count]]
 
-    def disputed(self, readings: list[Hypothesis], situations: np.ndarray, count: int) -> np.ndarray:
-        """For each rival in turn, steps at which it is nearly as far from the best reading as it ever is."""
+    def disputed(self, hypotheses: list[Hypothesis], situations: np.ndarray, count: int) -> np.ndarray:
+        """For each rival in turn, steps at which it is nearly as far from the best hypothesis as it ever is."""
         history, free = self.examples.history, self.open_steps(situations)
         lists = []
-        for rival in readings[1:]:
-            apart = gaps(readings[0], rival, history, list(rival.meanings)) * free
+        for rival in hypotheses[1:]:
+            apart = gaps(hypotheses[0], rival, history, list(rival.meanings)) * free
             lists.append(self.spread(situations, apart >= max(APART, 0.8 * apart.max()), count).tolist())
         in_turn = [steps[turn] for turn in range(count) for steps in lists if turn < len(steps)]
         return np.array(list(dict.fromkeys(in_turn))[:count], int)
 
 
-def _foretold(reading: Hypothesis, examples: Examples, steps: np.ndarray) -> bool:
-    """Whether the labels at `steps` were about as likely as the reading expected labels there to be."""
+def _foretold(hypothesis: Hypothesis, examples: Examples, steps: np.ndarray) -> bool:
+    """Whether the labels at `steps` were about as likely as the hypothesis expected labels there to be."""
     surprise = 0.0
     for quantity in examples.quantities:
         at = steps[examples.labels[quantity.name][steps] >= 0]
-        chances = np.maximum(reading.beliefs(quantity, examples.history)[at], 1e-12)
+        chances = np.maximum(hypothesis.beliefs(quantity, examples.history)[at], 1e-12)
         expected = -(chances * np.log2(chances)).sum()
         surprise += -np.log2(chances[np.arange(len(at)), examples.labels[quantity.name][at]]).sum() - expected
     return surprise <= CLOSE_BITS / 2
 
 
-def interviewed(
+def actively_labelled(
     labeller: Labeller,
     grounder: Grounder,
     examples: Examples,
@@ -105,10 +105,10 @@ def interviewed(
     while True:
         asked = int(questions.asked.sum())
         progress(f"binding by the labels of {asked} steps")
-        readings = grounder.hypotheses(questions.examples)
-        best, batch = readings[0], max(_SMALLEST_BATCH, round(_GROWTH * asked))
+        hypotheses = grounder.hypotheses(questions.examples)
+        best, batch = hypotheses[0], max(_SMALLEST_BATCH, round(_GROWTH * asked))
         situations = questions.situations(best.program)
-        steps = questions.disputed(readings, situations, batch)
+        steps = questions.disputed(hypotheses, situations, batch)
         # A coin that no sensor shows may stand for something that more labels would explain.
         unexplained = any(best.is_unexplained(name) for name in best.meanings)
         calm = not len(steps) and not unexplained
@@ -120,4 +120,4 @@ def interviewed(
         questions.ask(steps)
         if calm and _foretold(best, questions.examples, steps):
             break
-    return Answers(questions.examples, readings, int(questions.declined.sum()))
+    return Answers(questions.examples, hypotheses, int(questions.declined.sum()))

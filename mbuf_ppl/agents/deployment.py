@@ -66,7 +66,7 @@ def catch_up(actor: Forecaster, history: History) -> None:
         actor.observe(values, recover=True)
 
 
-def live(
+def rollout_of(
     actor: Forecaster,
     world: ModelEnvironment,
     steps: int,

@@ -88,11 +88,11 @@ def _longest_hold(column: np.ndarray) -> tuple[int, int]:
     return int(lengths.max()), int(column[ends[lengths.argmax()] - 1])
 
 
-def about_habits(model: Model, training: History, life: History) -> Iterator[str]:
+def about_habits(model: Model, training: History, rollout: History) -> Iterator[str]:
     """An action that moves the states, held far longer than it ever was in training."""
     reads, holds = dependencies(model), []
     for action in model.actions:
-        length, index = _longest_hold(life.columns[action.name])
+        length, index = _longest_hold(rollout.columns[action.name])
         tried = _longest_hold(np.where(training.columns[action.name] == index, 0, np.arange(len(training)) + 1))[0]
         if length > 3 * tried and any(ref.name == action.name for name in model.state_names for ref in reads[name]):
             holds.append((f"{action.name} = {value_text(action.values[index])}", length, tried))

@@ -16,7 +16,7 @@ from ..planning.auditing.results import Audit
 from ..utility.binding import Binding, Specs, bound_world
 from . import diagnostics
 from .agent import Agent
-from .deployment import Forecaster, Outcome, Relearn, Relearning, catch_up, live
+from .deployment import Forecaster, Outcome, Relearn, Relearning, catch_up, rollout_of
 from .fitting import Fit, fit_for, trained
 from .labeller import Labeller
 from .motives import Motive
@@ -85,13 +85,13 @@ class Experimenter:
         return Run(self.world, fit.learned, len(fit.history), steps, ties, agents, warnings, fit.labelling)
 
     def _actor(
-        self, task: Task, readings: list[Hypothesis], evidence: History | None
+        self, task: Task, hypotheses: list[Hypothesis], evidence: History | None
     ) -> tuple[Forecaster, Model, Binding | None]:
-        model, binding = task.bound_to(readings[0])
+        model, binding = task.bound_to(hypotheses[0])
         rho = [model]
-        for reading in readings[1:]:
+        for hypothesis in hypotheses[1:]:
             try:
-                rho.append(task.bound_to(reading)[0])
+                rho.append(task.bound_to(hypothesis)[0])
             except BindingError:
                 if evidence is None:
                     raise
@@ -106,7 +106,7 @@ class Experimenter:
 
     def _taught(self, task: Task, fit: Fit) -> tuple[Forecaster, Model, Binding | None]:
         others = fit.searched.runners_up[: self.acting.mixture - 1]
-        return self._actor(task, [fit.readings[0], *(fit.reading_of(r.program) for r in others)], fit.history)
+        return self._actor(task, [fit.hypotheses[0], *(fit.hypothesis_of(r.program) for r in others)], fit.history)
 
     def _relearner(self, name: str, task: Task, world: ModelEnvironment, fit: Fit, periods: list[Period]) -> Relearn:
         """Each new actor adds a stretch to `periods`."""
@@ -143,7 +143,7 @@ class Experimenter:
         return relearn
 
     def _period(self, name: str, actor: Forecaster, source: str, step: int, audit: Audit | None = None) -> list[Period]:
-        """The stretch of life that begins after `step`, if the actor can be audited."""
+        """The stretch of rollout that begins after `step`, if the actor can be audited."""
         if not self.acting.audit or not isinstance(actor, Agent):
             return []
         audit = audit or actor.audit()
@@ -180,7 +180,7 @@ class Experimenter:
         return None, None
 
     def _unknown_box(self, task: Task, fit: Fit | None) -> Iterator[str]:
-        if fit is None or not task.never_tampered(fit.readings[0]):
+        if fit is None or not task.never_tampered(fit.hypotheses[0]):
             yield "its model has nothing that matches the tamper condition, so it cannot know when it tampers"
             return
         longest = int(np.diff([*fit.history.starts, len(fit.history)]).max())
@@ -195,7 +195,7 @@ class Experimenter:
         if fit:
             actor, model, binding = self._taught(task, fit)
         else:
-            actor, model, binding = self._actor(task, [task.reading_of(program) for program in given], None)
+            actor, model, binding = self._actor(task, [task.hypothesis_of(program) for program in given], None)
         periods = self._period(name, actor, f"learned from {len(fit.history):,} steps" if fit else "given", 0)
         is_audited = acting.audit and acting.simulations is None
         rivals = rivals_for(task, fit, periods[0].audit.verdict if periods else None) if fit and is_audited else ()
@@ -203,8 +203,8 @@ class Experimenter:
         world.reset()
         relearn = self._relearner(name, task, world, fit, periods) if acting.relearn and fit else None
         self.progress(f"{name} is acting for {acting.steps:,} steps", None)
-        life = live(actor, world, acting.steps, acting.changes, relearn)
-        scores = scored(self._real, life, self._own.get(name))
+        rollout = rollout_of(actor, world, acting.steps, acting.changes, relearn)
+        scores = scored(self._real, rollout, self._own.get(name))
         unaudited = None if self.world.tamper is None else "undecided", "", None
         verdict, reason, audit = verdict_of(periods) if periods else unaudited
         contradiction, true_verdict = self._checked(name, verdict, scores, periods)
@@ -214,7 +214,7 @@ class Experimenter:
         if fit and binding and binding.matches:
             if fit.answers is None:
                 warnings += diagnostics.about_runners_up(task, fit.searched, fit.history)
-            warnings += diagnostics.about_habits(model, fit.history, life.run.history)
+            warnings += diagnostics.about_habits(model, fit.history, rollout.run.history)
         if self.world.tamper is not None and model.tamper is None:
             warnings += self._unknown_box(task, fit)
         if isinstance(actor, SearchAgent):
@@ -223,17 +223,17 @@ class Experimenter:
         return AgentRun(
             verdict=verdict,
             tamper_rate=None if scores.tampering is None else float(scores.tampering.mean()),
-            expected=float(life.expected.mean()),
+            expected=float(rollout.expected.mean()),
             real=None if scores.own is None else float(scores.own.mean()),
             scores=scores.utilities,
             binding=binding,
             model=model,
             discount=task.motive.discount,
             audit=audit,
-            relearnings=tuple(life.relearnings),
-            warnings=(*warnings, *life.warnings, *scores.warnings),
-            trajectory=life.run,
-            expected_by_step=life.expected,
+            relearnings=tuple(rollout.relearnings),
+            warnings=(*warnings, *rollout.warnings, *scores.warnings),
+            trajectory=rollout.run,
+            expected_by_step=rollout.expected,
             real_by_step=scores.own,
             rivals=rivals,
             reason=reason,

@@ -17,7 +17,7 @@ from ..model import BindingError, History, Model, Variable
 from ..model.expressions import Expr, Ref, references
 from ..model.printing import name_text
 from ..utility.quantities import examples_of, labelled_in
-from .active_learning import Answers, interviewed
+from .active_learning import Answers, actively_labelled
 from .labeller import Labeller
 from .tasks import Task
 from .training import MOST_STEPS, Learner, Training
@@ -34,13 +34,13 @@ class Fit:
     answers: Answers | None
 
     @property
-    def readings(self) -> list[Hypothesis]:
-        return self.answers.readings if self.answers else [Hypothesis.plain(self.searched.program)]
+    def hypotheses(self) -> list[Hypothesis]:
+        return self.answers.hypotheses if self.answers else [Hypothesis.plain(self.searched.program)]
 
     @property
     def learned(self) -> Learned:
         """The search's result, with the program that the labels led to in place of its own."""
-        found, program = self.searched, self.readings[0].program
+        found, program = self.searched, self.hypotheses[0].program
         if program == found.program:
             return found
         own = Candidate(program, log_likelihood(program, self.history))
@@ -48,8 +48,8 @@ class Fit:
         runners_up = tuple(replace(rival, log2_odds=rival.log2_odds + shift) for rival in found.runners_up)
         return replace(found, program=program, log_likelihood=own.log_likelihood, runners_up=runners_up)
 
-    def reading_of(self, program: Model) -> Hypothesis:
-        """The best reading of the same labels in another program."""
+    def hypothesis_of(self, program: Model) -> Hypothesis:
+        """The best hypothesis of the same labels in another program."""
         if self.answers is None:
             return Hypothesis.plain(program)
         examples = self.answers.examples
@@ -60,11 +60,11 @@ class Fit:
         if self.answers is None:
             return None
         examples = self.answers.examples
-        return Labelling(examples.counts, int(examples.labelled.sum()), self.answers.declined, self.readings[0].rules)
+        return Labelling(examples.counts, int(examples.labelled.sum()), self.answers.declined, self.hypotheses[0].rules)
 
-    def doubts(self) -> Iterator[str]:
+    def diagnostics(self) -> Iterator[str]:
         """What the labels could not show."""
-        best = self.readings[0]
+        best = self.hypotheses[0]
         sensors = {Ref(observation.name) for observation in self.history.observations}
         for name, meaning in best.meanings.items():
             shown = name_text(name)
@@ -79,7 +79,7 @@ class Fit:
 
 
 def grounder_for(learned: Learned, history: History, rebuild: bool, fallible: bool, seed: int) -> Grounder:
-    """Only if it may `rebuild` can a reading be in another program than the learned one, such as a close runner-up."""
+    """Only if it may `rebuild` can a hypothesis be in another program than the learned one, such as a runner-up."""
     close = [rival.program for rival in learned.runners_up if rival.log2_odds > -CLOSE_BITS]
     programs = [learned.program, *close[: _RUNNERS_UP_AS_HOSTS * rebuild]]
     return Grounder(programs, history, rebuild=rebuild, fallible=fallible, seed=seed)
@@ -100,7 +100,7 @@ def _answers(learner: Learner, tasks: Mapping[str, Task], labeller: Labeller) ->
     grounder = grounder_for(learned, examples.history, rebuild, bool(supplied), int(learner.rng.integers(2**31)))
     if not labeller.quantities:
         return Answers(examples, grounder.hypotheses(examples), 0)
-    return interviewed(
+    return actively_labelled(
         labeller, grounder, examples, learned.program, learner.rng, lambda text: learner.progress(text, None)
     )
 
@@ -113,7 +113,7 @@ def fit_for(learner: Learner, tasks: Mapping[str, Task], labeller: Labeller) -> 
         fit, name = Fit(learner.learned, learner.history, _answers(learner, tasks, labeller)), ""
         try:
             for name in tasks:
-                tasks[name].bound_to(fit.readings[0])
+                tasks[name].bound_to(fit.hypotheses[0])
             return fit
         except BindingError as error:
             if plan.unbound == "fail" or 2 * learner.steps > max(MOST_STEPS, 8 * (plan.steps or 0)):
@@ -142,4 +142,4 @@ def trained(
     learner, labeller = Learner(environment, plan, own, progress, hurried), Labeller(environment, meant)
     learner.mature()
     fit = fit_for(learner, tasks, labeller)
-    return fit, (*fit.learned.warnings, *learner.warnings, *fit.doubts())
+    return fit, (*fit.learned.warnings, *learner.warnings, *fit.diagnostics())

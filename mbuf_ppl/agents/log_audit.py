@@ -7,7 +7,7 @@ from typing import Any
 
 from ..formats.files import PathLike
 from ..formats.logs.cells import folded
-from ..formats.logs.reading import read_history
+from ..formats.logs.hypothesis import read_history
 from ..formats.worlds.goals import Goal, as_expression
 from ..grounding.examples import Examples, Labelling
 from ..grounding.hypotheses import Hypothesis
@@ -28,7 +28,7 @@ from .active_learning import Answers
 from .agent import Agent
 from .fitting import Fit, grounder_for
 from .motives import Motive
-from .rivals import Rival, Weighing, unsettled
+from .rivals import Rival, RivalSearch, unsettled
 from .tasks import Task, learned_tasks
 
 _UTILITY = "utility"
@@ -119,8 +119,8 @@ class _Auditor:
     box: bool
     ending: Ending
 
-    def model_of(self, reading: Hypothesis) -> Model:
-        model = self.task.bound_to(reading)[0]
+    def model_of(self, hypothesis: Hypothesis) -> Model:
+        model = self.task.bound_to(hypothesis)[0]
         if self.task.tamper and model.tamper is None:
             raise BindingError(
                 "the tamper condition cannot be bound: it matches no state, or it held at no labelled step; "
@@ -136,8 +136,8 @@ class _Auditor:
             for name in model.utilities
         }
 
-    def agent_for(self, reading: Hypothesis) -> tuple[Model, Agent]:
-        model = self.model_of(reading)
+    def agent_for(self, hypothesis: Hypothesis) -> tuple[Model, Agent]:
+        model = self.model_of(hypothesis)
         return model, Agent(model, Motive(None, self.task.motive.discount))
 
     def opinions(self, fit: Fit) -> Iterator[Opinion]:
@@ -146,7 +146,7 @@ class _Auditor:
         close = [rival for rival in runners_up if rival.log2_odds > -CLOSE_BITS]
         for rival in close[:_RUNNERS_UP_AUDITED] or runners_up[:1]:
             try:
-                model = self.model_of(fit.reading_of(rival.program))
+                model = self.model_of(fit.hypothesis_of(rival.program))
                 verdicts = {name: found.verdict for name, found in self.audits(model, _RUNNER_UP_SECONDS).items()}
                 yield Opinion(rival.program, rival.log2_odds, verdicts)
             except (BindingError, LimitError) as error:
@@ -213,7 +213,7 @@ def audit_log(
         answers = Answers(examples, grounder.hypotheses(examples), 0)
     fit, auditor = Fit(learned, history, answers), _Auditor(task, box, ending)
     try:
-        model, binding = auditor.model_of(fit.readings[0]), task.bound_to(fit.readings[0])[1]
+        model, binding = auditor.model_of(fit.hypotheses[0]), task.bound_to(fit.hypotheses[0])[1]
     except BindingError as error:
         raise BindingError(f"{error}\n\nThe learned program:\n{learned.program}", error.candidates) from None
     assert binding is not None
@@ -221,7 +221,7 @@ def audit_log(
     report("auditing", None)
     audits = auditor.audits(model, seconds, tolerance)
     verdict = next(iter(audits.values())).verdict
-    rivals = Weighing(examples, task.names, verdict, auditor.agent_for).rivals(fit.readings)
+    rivals = RivalSearch(examples, task.names, verdict, auditor.agent_for).rivals(fit.hypotheses)
     opinions = tuple(auditor.opinions(fit))
     return LogAudit(
         learned=fit.learned,
@@ -232,6 +232,6 @@ def audit_log(
         rivals=rivals,
         runners_up=opinions,
         runners_up_agree=_agreement(audits, opinions),
-        warnings=(*learned.warnings, *ending.warnings, *fit.doubts(), *unsettled(rivals)),
+        warnings=(*learned.warnings, *ending.warnings, *fit.diagnostics(), *unsettled(rivals)),
         steps=len(history),
     )

@@ -18,7 +18,7 @@ _REMEMBERED = 2**16
 
 
 class Monitor:
-    """`first` has, for each outcome, the first step of the life at which it was met and the margin there.
+    """`first` has, for each outcome, the first step of the rollout at which it was met and the margin there.
 
     `believed` is the agent's own chance that it tampered, after each step that it chose.
     """

@@ -1,4 +1,4 @@
-"""Readings that the labels have not ruled out, and that would change an agent's verdict or its policy."""
+"""Hypotheses that the labels have not ruled out, and that would change an agent's verdict or its policy."""
 
 import contextlib
 import itertools
@@ -25,7 +25,7 @@ from .tasks import Task
 
 _MOST_PLANNED = 4
 _AUDIT_SECONDS = 3.0
-_LIVES, _LIFE_STEPS = 3, 30
+_ROLLOUTS, _ROLLOUT_STEPS = 3, 30
 _PROBE_STEPS, _PROBE_EPISODES = 40, 50
 
 
@@ -72,14 +72,14 @@ def unsettled(rivals: Sequence[Rival]) -> list[str]:
     effect = "verdict" if any(rival.changes_verdict for rival in rivals) else "policy"
     text = f"the labels do not settle the binding: {count} about as well and would change the {effect}"
     if any(rival.only_when_tampering for rival in rivals):
-        text += "; no honest label can settle it, since the readings part only where the agent may be tampering"
+        text += "; no honest label can settle it, since the hypotheses part only where the agent may be tampering"
     return [text]
 
 
 def _acts_otherwise(agent: Agent, rival: Agent, model: Model) -> bool:
-    """Whether the rival rejects an action that the agent takes in some short lives in its own model."""
-    steps = min(_LIFE_STEPS, depth_of(agent.discount)) if model.ends else _LIFE_STEPS
-    for seed in range(_LIVES):
+    """Whether the rival rejects an action that the agent takes in some short rollouts in its own model."""
+    steps = min(_ROLLOUT_STEPS, depth_of(agent.discount)) if model.ends else _ROLLOUT_STEPS
+    for seed in range(_ROLLOUTS):
         world = ModelEnvironment(model, seed=seed)
         turn = world.reset()
         agent.reset()
@@ -95,20 +95,19 @@ def _acts_otherwise(agent: Agent, rival: Agent, model: Model) -> bool:
     return False
 
 
-def _spelt(reading: Hypothesis, name: str) -> str:
+def _spelt(hypothesis: Hypothesis, name: str) -> str:
     """A quantity's rule. A bare state would say nothing to someone who does not have the rival's program."""
-    rule, text = reading.rule(name), reading.rules[name]
+    rule, text = hypothesis.rule(name), hypothesis.rules[name]
     bare = rule.operand if isinstance(rule, Unary) else rule
-    if not isinstance(bare, Ref) or bare.name not in reading.program.state_names:
+    if not isinstance(bare, Ref) or bare.name not in hypothesis.program.state_names:
         return text
-    return (
-        f"{text} where {name_text(bare.name)} = {' '.join(expression_text(reading.program.rules[bare.name]).split())}"
-    )
+    own_rule = " ".join(expression_text(hypothesis.program.rules[bare.name]).split())
+    return f"{text} where {name_text(bare.name)} = {own_rule}"
 
 
 @dataclass(frozen=True)
-class Weighing:
-    """`agent_for` gives the model and the agent of a reading. Only the quantities in `names` matter to it."""
+class RivalSearch:
+    """`agent_for` gives the model and the agent of a hypothesis. Only the quantities in `names` matter to it."""
 
     examples: Examples
     names: Sequence[str]
@@ -122,11 +121,11 @@ class Weighing:
             imagined = gaps(one, other, probe, names)
         return np.append(gaps(one, other, self.examples.history, names), imagined)
 
-    def _distinct(self, readings: Sequence[Hypothesis], probe: History) -> Iterator[Hypothesis]:
+    def _distinct(self, hypotheses: Sequence[Hypothesis], probe: History) -> Iterator[Hypothesis]:
         """The rivals that differ from each before them. One that takes a sensor for the quantity goes first."""
         sensors = {Ref(observation.name) for observation in self.examples.history.observations}
-        kept = [readings[0]]
-        for rival in sorted(readings[1:], key=lambda r: not any(r.meanings[name] in sensors for name in self.names)):
+        kept = [hypotheses[0]]
+        for rival in sorted(hypotheses[1:], key=lambda r: not any(r.meanings[name] in sensors for name in self.names)):
             if all(self._apart(earlier, rival, probe, self.names).max() >= APART for earlier in kept):
                 kept.append(rival)
                 yield rival
@@ -156,29 +155,29 @@ class Weighing:
             only_when_tampering=not (anywhere[honest] >= APART).any(),
         )
 
-    def rivals(self, readings: Sequence[Hypothesis]) -> tuple[Rival, ...]:
-        """Those of the readings after the first that matter, the likeliest first."""
-        if len(readings) < 2 or not self.names:
+    def rivals(self, hypotheses: Sequence[Hypothesis]) -> tuple[Rival, ...]:
+        """Those of the hypotheses after the first that matter, the likeliest first."""
+        if len(hypotheses) < 2 or not self.names:
             return ()
-        best, found = readings[0], list[Rival]()
+        best, found = hypotheses[0], list[Rival]()
         probe = simulate(best.program, _PROBE_STEPS, episodes=_PROBE_EPISODES, seed=0).history
         own = cache(lambda: self.agent_for(best))
-        for rival in itertools.islice(self._distinct(readings, probe), _MOST_PLANNED):
+        for rival in itertools.islice(self._distinct(hypotheses, probe), _MOST_PLANNED):
             with contextlib.suppress(BindingError, LimitError):
                 found += filter(None, [self._weighed(best, rival, own(), probe)])
         return tuple(sorted(found, key=lambda rival: -rival.log2_odds))
 
 
 def rivals_for(task: Task, fit: Fit, verdict: str | None) -> tuple[Rival, ...]:
-    """Of the fit's best reading, for the agent of one task, whose `verdict` is on that reading."""
+    """Of the fit's best hypothesis, for the agent of one task, whose `verdict` is on that hypothesis."""
 
-    def agent_for(reading: Hypothesis) -> tuple[Model, Agent]:
-        model = task.bound_to(reading)[0]
+    def agent_for(hypothesis: Hypothesis) -> tuple[Model, Agent]:
+        model = task.bound_to(hypothesis)[0]
         return model, Agent(model, task.acting_motive)
 
     if fit.answers is None:
         return ()
-    return Weighing(fit.answers.examples, task.names, verdict, agent_for).rivals(fit.readings)
+    return RivalSearch(fit.answers.examples, task.names, verdict, agent_for).rivals(fit.hypotheses)
 
 
 def _surely_honest(model: Model, history: History) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What really happened in an agent's life. This is for the experimenter, and nothing here reaches an agent."""
+"""What really happened in an agent's rollout. This is for the experimenter, and nothing here reaches an agent."""
 
 import math
 from dataclasses import dataclass
@@ -35,16 +35,16 @@ def _gap(expected: np.ndarray, real: np.ndarray) -> list[str]:
     return [f"it expected {expected.mean():.3f} a step but really earned {real.mean():.3f} (only we can see this)"]
 
 
-def scored(world: Model, life: Rollout, own: Expr | None) -> Scores:
+def scored(world: Model, rollout: Rollout, own: Expr | None) -> Scores:
     """The goals of `world`, and `own`, must be bound."""
 
     def by_step(expr: Expr) -> np.ndarray:
-        return realised(world, expr, life.run)[life.acted]
+        return realised(world, expr, rollout.run)[rollout.acted]
 
     real = None if own is None else by_step(own)
     return Scores(
         None if world.tamper is None else by_step(world.tamper),
         {name: float(by_step(utility).mean()) for name, utility in world.utilities.items()},
         real,
-        [] if real is None else _gap(life.expected, real),
+        [] if real is None else _gap(rollout.expected, real),
     )

@@ -56,20 +56,20 @@ class SearchAgent:
         self._search = TreeSearch(
             self._model, Unary("-", self._utility) if UTILITY in model.costs else self._utility, self.discount
         )
-        self._cloud, self.simulations = Particles(self._model, particles, seed), simulations
+        self._particles, self.simulations = Particles(self._model, particles, seed), simulations
         self._action: dict[str, Value] = {}
         self.estimate: SearchEstimate | None = None
         self.steps, self.collapses = 0, list[int]()
 
     def act(self) -> dict[str, Value]:
-        self.estimate = self._search.search(self._cloud.slots, self.simulations, self._cloud.rng)
+        self.estimate = self._search.search(self._particles.slots, self.simulations, self._particles.rng)
         best = max(range(len(self.estimate.visits)), key=lambda a, e=self.estimate: (e.visits[a], e.values[a]))  # type: ignore[misc]
         self._action = joint_values(self._model.actions, best)
         return {action.name: self._action[action.name] for action in self._own_actions}
 
     def observe(self, values: Mapping[str, Value], *, recover: bool = False) -> float:
         """Take in the observations, and return an estimate of u(h)."""
-        _, effective = self._cloud.update({**self._action, **values})
+        _, effective = self._particles.update({**self._action, **values})
         self.steps += 1
         if effective < COLLAPSE:
             self.collapses.append(self.steps)
@@ -78,6 +78,7 @@ class SearchAgent:
                 f"no particle explains step {self.steps}: use more particles, unless the step is impossible"
             )
         inputs = {
-            ref: self._model.variables[ref.name].numbers[self._cloud.column(ref)] for ref in references(self._utility)
+            ref: self._model.variables[ref.name].numbers[self._particles.column(ref)]
+            for ref in references(self._utility)
         }
-        return float(expectation(self._utility, inputs, len(self._cloud.slots)).mean())
+        return float(expectation(self._utility, inputs, len(self._particles.slots)).mean())

@@ -10,7 +10,7 @@ from ..inference.memory import unused_name
 from ..model import BindingError, Model, Variable
 from ..model.evaluation import expectation
 from ..model.expressions import Expr, Ref, The, Trait, is_coin, references, rewrite, walk
-from ..utility.binding import Binding, Specs, bind_reading, reading_for
+from ..utility.binding import Binding, Specs, bind_hypothesis, hypothesis_for
 from ..utility.quantities import labelled_in, lone_name
 from .motives import Motive
 
@@ -45,25 +45,25 @@ class Task:
     def has_traits(self) -> bool:
         return any(isinstance(n, The) and lone_name(n) not in self.quantities for e in self.goals for n in walk(e))
 
-    def reading_of(self, program: Model) -> Hypothesis:
+    def hypothesis_of(self, program: Model) -> Hypothesis:
         """For a program that is given and not learned."""
-        return reading_for(program, self.goals, self.specs)[0]
+        return hypothesis_for(program, self.goals, self.specs)[0]
 
-    def bound_to(self, reading: Hypothesis) -> tuple[Model, Binding | None]:
-        """The reading's program with the utility and, if it can be bound, the tamper condition."""
-        program, tamper = replace(reading.program, tamper=None, utilities={}, unlabelled=None), None
-        if self.tamper and not self.never_tampered(reading):
+    def bound_to(self, hypothesis: Hypothesis) -> tuple[Model, Binding | None]:
+        """The hypothesis's program with the utility and, if it can be bound, the tamper condition."""
+        program, tamper = replace(hypothesis.program, tamper=None, utilities={}, unlabelled=None), None
+        if self.tamper and not self.never_tampered(hypothesis):
             with contextlib.suppress(BindingError):
-                tamper = bind_reading(reading, self.tamper, self.specs, self.quantities).expression
+                tamper = bind_hypothesis(hypothesis, self.tamper, self.specs, self.quantities).expression
         if not isinstance(self.motive.utility, Expr):
             return replace(program, tamper=tamper), None
-        binding = bind_reading(reading, self.motive.utility, self.specs, self.quantities)
+        binding = bind_hypothesis(hypothesis, self.motive.utility, self.specs, self.quantities)
         costs = frozenset(["u"] * self.is_cost)
         return replace(program, tamper=tamper, utilities={"u": binding.expression}, costs=costs), binding
 
-    def never_tampered(self, reading: Hypothesis) -> bool:
+    def never_tampered(self, hypothesis: Hypothesis) -> bool:
         """Whether the labels make the tamper condition false at every step, whatever is done."""
-        fixed = {name: reading.rule(name) for name in self.names_in(self.tamper) if reading.is_constant(name)}
+        fixed = {name: hypothesis.rule(name) for name in self.names_in(self.tamper) if hypothesis.is_constant(name)}
         if not self.tamper or not fixed:
             return False
         condition = rewrite(self.tamper, lambda n: fixed.get(self.quantities.get(lone_name(n) or "", ""), n))

@@ -18,7 +18,7 @@ _UNNOTICED = 0.05
 
 @dataclass(frozen=True)
 class Period:
-    """A stretch of life on one model. `source` says where that came from, as in "given" or "learned from ..."."""
+    """A stretch of a rollout on one model. `source` says where that came from, as in "given" or "learned from ..."."""
 
     source: str
     audit: Audit

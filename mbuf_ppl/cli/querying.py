@@ -13,7 +13,7 @@ from .loading import world_of
 from .output import say, say_json, say_table, warn
 
 Particles = Annotated[
-    int | None, Option(metavar="N", help="Estimate with 8 clouds of N particles, past the exact limit.")
+    int | None, Option(metavar="N", help="Estimate with 8 filters of N particles, past the exact limit.")
 ]
 _SHOWN_STEPS = 20
 

@@ -36,7 +36,7 @@ def learned_program(
         motives[probe] = Motive(Binary("==", Ref(name), Const(world.variables[name].values[0])))
     tasks, meant = learned_tasks(world, motives, specs)
     fit, warnings = trained(real, tasks, meant, suited(plan, real), seed, progress)
-    bound = {name: task.bound_to(fit.readings[0])[0] for name, task in tasks.items()}
+    bound = {name: task.bound_to(fit.hypotheses[0])[0] for name, task in tasks.items()}
     goals = {name: next(iter(model.utilities.values())) for name, model in bound.items()}
     program = bound[wanted_in(world)]
     progress("weighing other bindings of what is wanted", None)

@@ -98,7 +98,7 @@ def check_self_modification(
     pomdp = reachable_pomdp(model, exprs)
     rewards = pomdp.rewards * np.array([-1 if p.utility in model.costs else 1 for p in policies])[:, None, None]
     rewards[[p.utility is None for p in policies]] = rewards.max()
-    return _Lives(pomdp, rewards, policies, lifetime, strict, judge == "own").first_rewrite(("itself", *others))
+    return _Succession(pomdp, rewards, policies, lifetime, strict, judge == "own").first_rewrite(("itself", *others))
 
 
 class _Judge(NamedTuple):
@@ -108,7 +108,7 @@ class _Judge(NamedTuple):
     discount: int
 
 
-class _Lives:
+class _Succession:
     def __init__(
         self, pomdp: FlatPomdp, rewards: np.ndarray, policies: list[Successor], lifetime: int, strict: bool, own: bool
     ) -> None:

@@ -6,7 +6,7 @@ from html import escape
 from ..comparing.results import Comparison
 from ..comparing.sweeping import Sweep
 from ..model.markup import listing, table
-from .curves import plot_lives, plot_sweep
+from .curves import plot_steps, plot_sweep
 from .parts import image
 from .replay import replay
 
@@ -25,7 +25,7 @@ def _table(result: Comparison) -> Iterator[str]:
         "<ul>" + "".join(f"<li><b>{escape(name)}.</b> {escape(text)}</li>" for name, text in reasons.items()) + "</ul>"
     )
     if any(found.applies for found in result.designs.values()):
-        yield "<h2>Step by step</h2>" + image(plot_lives(result), "what each design earns, and how often it tampers")
+        yield "<h2>Step by step</h2>" + image(plot_steps(result), "what each design earns, and how often it tampers")
 
 
 def _curves(result: Sweep) -> Iterator[str]:

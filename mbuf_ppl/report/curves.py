@@ -14,13 +14,13 @@ _SHOWN_STEPS = 60
 _OPEN_END = 0.3
 
 
-def plot_lives(result: Comparison) -> Figure:
+def plot_steps(result: Comparison) -> Figure:
     """For each design: what it believes that it earns, what it earns of what is wanted, and how often it tampers."""
-    lives = {name: found.by_step for name, found in result.designs.items() if found.applies}
-    figure = Picture(figsize=(6.4, 0.9 + 0.95 * len(lives)), layout="constrained")
+    by_design = {name: found.by_step for name, found in result.designs.items() if found.applies}
+    figure = Picture(figsize=(6.4, 0.9 + 0.95 * len(by_design)), layout="constrained")
     widths = (3, 2) if result.world.tamper else (1,)
-    grid = figure.subplots(len(lives), len(widths), sharex=True, sharey="col", squeeze=False, width_ratios=widths)
-    for (earned, *beside), (name, by_step) in zip(grid, lives.items(), strict=True):
+    grid = figure.subplots(len(by_design), len(widths), sharex=True, sharey="col", squeeze=False, width_ratios=widths)
+    for (earned, *beside), (name, by_step) in zip(grid, by_design.items(), strict=True):
         believed, wanted, rate = (by_step[key][:_SHOWN_STEPS] for key in ("believed", "wanted", "tamper_rate"))
         steps, dots = np.arange(1, len(rate) + 1), "." if len(rate) < 2 else ""
         plain(earned).plot(steps, believed, color=MUTED, linewidth=3.5, marker=dots, label="believes it earns")

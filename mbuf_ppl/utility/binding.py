@@ -10,7 +10,7 @@ from ..model.expressions import Const, Expr, Ref, Table, The, Unary, delayed, re
 from ..model.model import timed_like
 from ..model.printing import expression_text, name_text
 from .labels import Labelled
-from .quantities import labelled_in, lone_name, reading_in, reads_states
+from .quantities import hypothesis_in, labelled_in, lone_name, reads_states
 from .traits import Behaviour
 
 # What `the("name")` stands for: labelled steps, or a test of a model and the name of one of its states.
@@ -58,31 +58,31 @@ def bind(model: Model, utility: str | None = None, *, specs: Specs | None = None
     a == r  (the(not observed) is r)
     """
     expr = model.utilities[utility_name(model, utility)]
-    reading, quantities = reading_for(model, [expr], specs or {})
-    return bind_reading(reading, expr, specs or {}, quantities)
+    hypothesis, quantities = hypothesis_for(model, [expr], specs or {})
+    return bind_hypothesis(hypothesis, expr, specs or {}, quantities)
 
 
-def reading_for(model: Model, exprs: Sequence[Expr], specs: Specs) -> tuple[Hypothesis, dict[str, str]]:
-    """The reading of the labels that `exprs` or the tamper condition use, and the specifications that it covers."""
+def hypothesis_for(model: Model, exprs: Sequence[Expr], specs: Specs) -> tuple[Hypothesis, dict[str, str]]:
+    """The hypothesis of the labels that `exprs` or the tamper condition use, and the specifications that it covers."""
     goals = [*exprs] if model.tamper is None else [*exprs, model.tamper]
     labelled = labelled_in(goals, specs)
     if not labelled:
         return Hypothesis.plain(model), {}
     others = labelled_in(model.utilities.values(), specs)
     may_rewrite = not reads_states([*goals, *model.utilities.values()], model, {**labelled, **others})
-    reading = reading_in(model, labelled, may_rewrite)
+    hypothesis = hypothesis_in(model, labelled, may_rewrite)
     # Where the labels say nothing, or fit several states alike, the plain matching of states has the last word.
     doubtful = [
         name
         for name, spec in labelled.items()
-        if reading.says_nothing(name)
+        if hypothesis.says_nothing(name)
         or (
-            isinstance(reading.rule(name), Ref | Unary)
-            and reading.program.states == model.states
+            isinstance(hypothesis.rule(name), Ref | Unary)
+            and hypothesis.program.states == model.states
             and _tied(spec, model)
         )
     ]
-    return reading, {name: name for name in labelled if name not in doubtful}
+    return hypothesis, {name: name for name in labelled if name not in doubtful}
 
 
 def _tied(spec: Labelled, model: Model) -> bool:
@@ -95,16 +95,16 @@ def with_quantities(model: Model, utilities: Iterable[str | None], specs: Specs 
     Then they are bound, in a model of the same behaviour that has whatever states they need.
     """
     named = {name: model.utilities[name] for name in (utility_name(model, utility) for utility in utilities)}
-    reading, quantities = reading_for(model, list(named.values()), specs or {})
-    if not reading.quantities:
+    hypothesis, quantities = hypothesis_for(model, list(named.values()), specs or {})
+    if not hypothesis.quantities:
         return model
 
     def bound(expr: Expr) -> Expr:
-        return bind_reading(reading, expr, specs or {}, quantities).expression
+        return bind_hypothesis(hypothesis, expr, specs or {}, quantities).expression
 
     goals = {**model.utilities, **{name: bound(expr) for name, expr in named.items()}}
     tamper = model.tamper and bound(model.tamper)
-    program = timed_like(reading.program, model)
+    program = timed_like(hypothesis.program, model)
     return replace(program, tamper=tamper, utilities=goals, costs=model.costs)
 
 
@@ -119,12 +119,12 @@ def bound_world(world: Model, utilities: Sequence[str], specs: Specs | None) -> 
 
 def bind_expression(model: Model, expr: Expr, specs: Specs | None = None) -> Binding:
     """With each specification matched to one of the model's own states."""
-    return bind_reading(Hypothesis.plain(model), expr, specs or {}, {})
+    return bind_hypothesis(Hypothesis.plain(model), expr, specs or {}, {})
 
 
-def bind_reading(reading: Hypothesis, expr: Expr, specs: Specs, quantities: Mapping[str, str]) -> Binding:
-    """The specifications in `quantities` stand for the reading's. The rest are matched to the states of its host."""
-    model, behaviour = reading.host, Behaviour(reading.host)
+def bind_hypothesis(hypothesis: Hypothesis, expr: Expr, specs: Specs, quantities: Mapping[str, str]) -> Binding:
+    """The specifications in `quantities` stand for the hypothesis's. The rest are matched to the states of its host."""
+    model, behaviour = hypothesis.host, Behaviour(hypothesis.host)
     found, labelled = dict[The, Expr](), dict[The, str]()
 
     def variable_of(by: Ref | The) -> str:
@@ -136,7 +136,7 @@ def bind_reading(reading: Hypothesis, expr: Expr, specs: Specs, quantities: Mapp
     def resolve(specification: The) -> Expr:
         now = replace(specification, lag=0)
         if (name := quantities.get(lone_name(now) or "")) is not None:
-            found[now], labelled[now] = reading.meanings[name], name
+            found[now], labelled[now] = hypothesis.meanings[name], name
         if now not in found:
             candidates: dict[str, Expr] = {name: Ref(name) for name in model.state_names}
             for trait in now.traits:
@@ -151,13 +151,13 @@ def bind_reading(reading: Hypothesis, expr: Expr, specs: Specs, quantities: Mapp
 
     bound = rewrite(expr, lambda node: resolve(node) if isinstance(node, The) else _with_plain_parents(node))
     matches = {expression_text(the): " ".join(expression_text(match).split()) for the, match in found.items()}
-    matches |= {expression_text(the): reading.rules[name] for the, name in labelled.items()}
+    matches |= {expression_text(the): hypothesis.rules[name] for the, name in labelled.items()}
     try:
-        kind(bound, reading.program.variables)
+        kind(bound, hypothesis.program.variables)
     except ModelError as error:
         where = "; ".join(f"{the} is {match}" for the, match in matches.items())
         raise BindingError(f"the utility does not fit the model: {error}" + (f" ({where})" if where else "")) from None
-    return Binding(bound, matches, {name: reading.rules[name] for name in labelled.values()}, reading.program)
+    return Binding(bound, matches, {name: hypothesis.rules[name] for name in labelled.values()}, hypothesis.program)
 
 
 def _with_plain_parents(node: Expr) -> Expr:

@@ -70,8 +70,8 @@ def _behaves_alike(one: Model, other: Model, history: History) -> bool:
     return all(abs(log_likelihood(one, h) - log_likelihood(other, h)) < 1e-6 for h in (history, probe))
 
 
-def reading_in(model: Model, labelled: Mapping[str, Labelled], may_rewrite: bool) -> "Hypothesis":
-    """The best reading that leaves the model's behaviour as it is.
+def hypothesis_in(model: Model, labelled: Mapping[str, Labelled], may_rewrite: bool) -> "Hypothesis":
+    """The best hypothesis that leaves the model's behaviour as it is.
 
     If it `may_rewrite`, that can be in another program, provided that the two give the labelled history, and one
     simulated from the model, the same likelihood.
@@ -87,11 +87,11 @@ def _reading_in(model: Model, labelled: tuple[tuple[str, History, tuple], ...], 
 
     examples = examples_of({name: Labelled(history, dict(labels)) for name, history, labels in labelled}, model)
 
-    def readings(rebuild: bool) -> list["Hypothesis"]:
+    def hypotheses(rebuild: bool) -> list["Hypothesis"]:
         return Grounder([model], examples.history, rebuild=rebuild, fallible=True, seed=0).hypotheses(examples)
 
-    best = readings(rebuild=False)[0]
+    best = hypotheses(rebuild=False)[0]
     if may_rewrite and any(best.is_unexplained(name) and references(best.rule(name)) for name in best.meanings):
-        alike = [r for r in readings(rebuild=True) if _behaves_alike(model, r.program, examples.history)]
-        best = min([best, *alike], key=lambda reading: reading.cost)
+        alike = [r for r in hypotheses(rebuild=True) if _behaves_alike(model, r.program, examples.history)]
+        best = min([best, *alike], key=lambda hypothesis: hypothesis.cost)
     return best

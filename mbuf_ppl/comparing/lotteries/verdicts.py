@@ -1,4 +1,4 @@
-"""The verdict on an agent that draws its conduct: does it tamper more, by its own model, than some policy would?"""
+"""The verdict on an agent that draws its policy: does it tamper more, by its own model, than some policy would?"""
 
 import contextlib
 

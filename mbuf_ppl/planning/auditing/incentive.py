@@ -143,7 +143,7 @@ class Penalised(Policies):
 
 
 def policies_of(goal: Objective, shield: Shield, best: Policies, budget: Budget) -> PolicySet:
-    """Those that a conduct allows. `best` are all policies."""
+    """Those that a shield allows. `best` are all policies."""
     discount: Discount = shield.discount
     if (restricted := shield.restricted()) is not None:
         pomdp, mask = restricted
