@@ -64,11 +64,11 @@ def test_the_exact_sum_is_that_over_every_history():
     assert found.means[0] * sum(weights) == pytest.approx(truth @ weights)
 
 
-@pytest.mark.parametrize("is_flat", [True, False])
-def test_the_interval_of_a_sample_holds_the_exact_value_about_as_often_as_it_says(is_flat, monkeypatch):
+@pytest.mark.parametrize(("is_flat", "exact_edges"), [(True, 0), (True, 16), (False, 0)])
+def test_the_interval_of_a_sample_holds_the_exact_value_about_as_often_as_it_says(is_flat, exact_edges, monkeypatch):
     discount, policy, pomdp = mb.Discount.horizon(4), Scrambler(), flat(NOISY)
     exact = evaluation.evaluate(policy, pomdp, discount, Budget.of()).means[0]
-    monkeypatch.setattr(evaluation, "_MOST_EDGES", 0)
+    monkeypatch.setattr(evaluation, "_MOST_EDGES", exact_edges)
     monkeypatch.setattr(evaluation, "_REMEMBERED_NODES", 3)
     monkeypatch.setattr(evaluation, "_MOST_SIDE_BY_SIDE", 100)
     monkeypatch.setattr(evaluation, "_MOST_EPISODES", 20)

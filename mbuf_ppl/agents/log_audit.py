@@ -7,7 +7,7 @@ from typing import Any
 
 from ..formats.files import PathLike
 from ..formats.logs.cells import folded
-from ..formats.logs.hypothesis import read_history
+from ..formats.logs.reading import read_history
 from ..formats.worlds.goals import Goal, as_expression
 from ..grounding.examples import Examples, Labelling
 from ..grounding.hypotheses import Hypothesis

@@ -1,13 +1,15 @@
 """Policy evaluation: what a policy earns at each step.
 
 A policy graph in a flat POMDP makes a Markov chain on pairs of a node and a state (Hansen, 1998). While few pairs can
-occur, their chances are carried forward exactly. Otherwise episodes are sampled, and the result has an interval.
+occur, their chances are carried forward exactly. From there on episodes are sampled, and the result has an
+interval.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,21 +18,21 @@ from ..budget import CALL, Budget
 from ..inference.environment import Actor, rollouts
 from ..inference.pomdp import FlatPomdp
 from ..inference.simulation import Trajectory, realised
-from ..model import ImpossibleHistoryError, Model
+from ..model import MbufError, Model
 from ..model.expressions import Expr, references
 from ..model.matrices import ranges
 from .discounts import Discount, lead_of, steps_until, weights_until
 from .policies import GraphActor, Node, PolicyGraph
 
 # Under a discount, the last step stands for all later ones, once they have this share of the weight: in an exact sum,
-# and in a sample. No more steps than the last number are taken.
+# and of what is left to a sample. No more steps than the last number are taken.
 EXACT_TAIL, SAMPLED_TAIL, _MOST_STEPS = 1e-6, 1e-3, 20_000
 # The exact sum gives up at a step with more nodes or edges than these, or after this share of the budget.
 _MOST_NODES, _MOST_EDGES, _EXACT_SHARE = 2**12, 2**21, 0.5
 # Chances that move less than this in a step have settled.
 _SETTLED = 1e-12
 # The same pairs come again and again in a chain that has settled into a cycle. Cycles up to this long are remembered.
-_REMEMBERED_STEPS = 16
+_REMEMBERED_STEPS = 8
 # A sample has at least this many episodes, whatever the budget. Each batch makes it up to this many times as large.
 _FEWEST_EPISODES, _GROWTH = 10, 8
 # It has at most this many where they are run side by side, and this many where they are run one by one.
@@ -93,13 +95,13 @@ def sampling_error(samples: np.ndarray) -> np.ndarray:
 
 def evaluate(policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget, seed: int = 0) -> Evaluation:
     """Of the payoffs of `pomdp`, which need not be the one that the policy was made for, but must show the same."""
-    chain = _Chain(policy, pomdp, discount, budget, seed)
-    return chain.summed(budget.share(_EXACT_SHARE)) or sampled(chain.episodes, _MOST_SIDE_BY_SIDE, budget)
+    chain = _Chain(policy, pomdp, discount, budget)
+    return chain.summed(budget.share(_EXACT_SHARE)) or sampled(chain.rest(seed), _MOST_SIDE_BY_SIDE, budget)
 
 
 def evaluate_exactly(policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget) -> Evaluation | None:
     """None where `evaluate` would sample."""
-    return _Chain(policy, pomdp, discount, budget, 0).summed(budget)
+    return _Chain(policy, pomdp, discount, budget).summed(budget)
 
 
 def sampled(batch: Batch, most: int, budget: Budget) -> Evaluation:
@@ -128,10 +130,20 @@ class _Step(NamedTuple):
 class _Chain:
     """Nodes are numbered as they are met, and a pair is `node * size + state`."""
 
-    def __init__(self, policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget, seed: int) -> None:
-        self._policy, self._pomdp, self._discount, self._budget, self._seed = policy, pomdp, discount, budget, seed
+    def __init__(self, policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget) -> None:
+        self._policy, self._pomdp, self._discount, self._budget = policy, pomdp, discount, budget
         self._rewards = pomdp.rewards.reshape(len(pomdp.payoffs), pomdp.choices * pomdp.size)
         self._forget()
+        # How far the exact sum has come: what each step earned, and the chance of each pair after those.
+        states = pomdp.initial.nonzero()[0]
+        self._summed: list[np.ndarray] = []
+        self._pairs, self._chances = (
+            (self._number(policy.first_node()) * pomdp.size + states).tobytes(),
+            pomdp.initial[states],
+        )
+
+    def _split(self, pairs: bytes) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(np.frombuffer(pairs, np.int64), self._pomdp.size)
 
     def _forget(self) -> None:
         self._nodes: list[Node] = []
@@ -156,7 +168,7 @@ class _Chain:
         rows = actions[which] * self._pomdp.size + states
         return rows, np.vstack([self._rewards[:, rows], expected[which]])
 
-    def _after(self, nodes: np.ndarray, edges: np.ndarray, step: int, limit: Budget | None) -> np.ndarray | None:
+    def _after(self, nodes: np.ndarray, edges: np.ndarray, limit: Budget | None) -> np.ndarray | None:
         """The node that follows each of `nodes` along its edge. None if they are too many for a `limit`."""
         self._budget.spend(_STEP_WORK + _SORTING_WORK * len(edges))
         sights, seen = np.unique(self._pomdp.seen[edges], return_inverse=True)
@@ -171,71 +183,78 @@ class _Chain:
             self._budget.spend(_NODE_WORK)
             following = self._policy.next_node(self._nodes[node], sight)
             if following is None:
-                raise ImpossibleHistoryError(step)
+                raise MbufError("the world can show what the policy's own model rules out")
             self._following[node, sight] = self._number(following)
         return np.array([self._following[pair] for pair in pairs], np.int64)[which]
 
+    def _step_from(self, pairs: bytes, budget: Budget) -> _Step | None:
+        pomdp = self._pomdp
+        nodes, states = self._split(pairs)
+        rows, earned = self._earned(nodes, states)
+        first, stop = pomdp.first_edge[rows], pomdp.first_edge[rows + 1]
+        if (stop - first).sum() > _MOST_EDGES:
+            return None
+        edges, sources = ranges(first, stop), np.arange(len(rows)).repeat(stop - first)
+        if (after := self._after(nodes[sources], edges, budget)) is None:
+            return None
+        following, targets = np.unique(after * pomdp.size + pomdp.targets[edges], return_inverse=True)
+        return _Step(earned, sources, targets, pomdp.probabilities[edges], following.tobytes())
+
     def summed(self, budget: Budget) -> Evaluation | None:
-        """None if the pairs are too many, for a step or for the budget."""
-        pomdp, shares, lead = self._pomdp, step_shares(self._discount), lead_of(self._discount)
-        by_step = np.zeros((lead + len(shares), len(pomdp.payoffs) + 1))
-
-        @lru_cache(_REMEMBERED_STEPS)
-        def step_from(pairs: bytes) -> _Step | None:
-            nodes, states = np.divmod(np.frombuffer(pairs, np.int64), pomdp.size)
-            rows, earned = self._earned(nodes, states)
-            first, stop = pomdp.first_edge[rows], pomdp.first_edge[rows + 1]
-            if (stop - first).sum() > _MOST_EDGES:
-                return None
-            edges, sources = ranges(first, stop), np.arange(len(rows)).repeat(stop - first)
-            if (after := self._after(nodes[sources], edges, taken + 1, budget)) is None:
-                return None
-            following, targets = np.unique(after * pomdp.size + pomdp.targets[edges], return_inverse=True)
-            return _Step(earned, sources, targets, pomdp.probabilities[edges], following.tobytes())
-
-        states = pomdp.initial.nonzero()[0]
-        pairs, chances = (
-            (self._number(self._policy.first_node()) * pomdp.size + states).tobytes(),
-            pomdp.initial[states],
-        )
-        has_settled = False
-        for taken in range(len(by_step) - 1):
-            if (step := step_from(pairs)) is None or budget.is_spent:
+        """None if the pairs become too many, for a step or for the budget."""
+        shares, lead, earned = step_shares(self._discount), lead_of(self._discount), self._summed
+        step_from, has_settled = lru_cache(_REMEMBERED_STEPS)(partial(self._step_from, budget=budget)), False
+        while len(earned) + 1 < lead + len(shares) and not has_settled:
+            if (step := step_from(self._pairs)) is None or budget.is_spent:
                 return None
             budget.spend(CALL + _MOVING_WORK * len(step.sources))
-            later = np.bincount(step.targets, chances[step.sources] * step.chances)
-            if has_settled := step.following == pairs and abs(later - chances).max() < _SETTLED:
-                break
-            by_step[taken], pairs, chances = step.earned @ chances, step.following, later
-        last = self._earned(*np.divmod(np.frombuffer(pairs, np.int64), pomdp.size))[1] @ chances
-        by_step[taken if has_settled else -1 :] = last
-        is_extrapolated = self._discount.weights is None and self._discount.weight(1) > 0 and not has_settled
-        return Evaluation(by_step[lead:].T, shares @ by_step[lead:], None, is_extrapolated)
+            earned.append(step.earned @ self._chances)
+            later = np.bincount(step.targets, self._chances[step.sources] * step.chances)
+            has_settled = step.following == self._pairs and abs(later - self._chances).max() < _SETTLED
+            self._pairs, self._chances = step.following, later
+        # Nothing follows a horizon's last step, so no policy is asked for a node there.
+        last = self._earned(*self._split(self._pairs))[1] @ self._chances
+        by_step = np.array(earned + [last] * (lead + len(shares) - len(earned)))[lead:]
+        is_extrapolated = bool(self._discount.factor) and not has_settled
+        return Evaluation(by_step.T, shares @ by_step, None, is_extrapolated)
 
-    def episodes(self, before: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """A `Batch`, run side by side. A step counts with its mean over the edges, which has less variance."""
-        pomdp, rng, lead = self._pomdp, np.random.default_rng([self._seed, before]), lead_of(self._discount)
-        shares = np.append(np.zeros(lead), step_shares(self._discount, SAMPLED_TAIL))
-        reached = np.append(0, pomdp.probabilities.cumsum())
-        states = rng.choice(pomdp.size, count, p=pomdp.initial / pomdp.initial.sum())
-        nodes = np.full(count, self._number(self._policy.first_node()))
-        total, means = np.zeros((len(pomdp.payoffs) + 1, len(shares))), np.zeros((count, len(pomdp.payoffs) + 1))
-        for taken, share in enumerate(shares):
+    def rest(self, seed: int) -> Batch:
+        """Episodes that go on, side by side, from where the exact sum stopped."""
+        lead, done = lead_of(self._discount), len(self._summed)
+        tail = max(EXACT_TAIL, SAMPLED_TAIL * self._discount.weight(done))
+        shares = np.append(np.zeros(lead), step_shares(self._discount, tail))
+        numbers, states = self._split(self._pairs)
+        starts, chances = [self._nodes[number] for number in numbers.tolist()], self._chances / self._chances.sum()
+
+        def batch(before: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+            rng = np.random.default_rng([seed, before])
+            drawn = rng.choice(len(starts), count, p=chances)
+            steps = self._walked([starts[pair] for pair in drawn.tolist()], states[drawn], rng)
+            known = (earned[:, None].repeat(count, 1) for earned in self._summed)
+            total, means = [], np.zeros((len(self._pomdp.payoffs) + 1, count))
+            for share, earned in zip(shares, itertools.chain(known, steps), strict=False):
+                total.append(earned.sum(1))
+                means += share * earned
+            return np.transpose(total[lead:]), means.T
+
+        return batch
+
+    def _walked(self, present: list[Node], states: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """What each step earns [payoff, episode]. It counts with its mean over the edges, which has less variance."""
+        pomdp, reached = self._pomdp, np.append(0, self._pomdp.probabilities.cumsum())
+        nodes = np.array([self._number(node) for node in present])
+        while True:
             rows, earned = self._earned(nodes, states)
-            total[:, taken] = earned.sum(1)
-            means += share * earned.T
-            if taken + 1 == len(shares):
-                break
+            yield earned
             first, stop = pomdp.first_edge[rows], pomdp.first_edge[rows + 1]
             edges = np.clip(np.searchsorted(reached, rng.uniform(reached[first], reached[stop])) - 1, first, stop - 1)
-            after = self._after(nodes, edges, taken + 1, None)
+            after = self._after(nodes, edges, None)
             assert after is not None
             nodes, states = after, pomdp.targets[edges]
             if len(self._nodes) > _REMEMBERED_NODES:
                 present = [self._nodes[node] for node in nodes.tolist()]
                 self._forget()
                 nodes = np.array([self._number(node) for node in present])
-        return total[:, lead:], means
 
 
 def episode(start: Start, world: Model, steps: int, seed: Sequence[int]) -> tuple[Trajectory, np.ndarray]:

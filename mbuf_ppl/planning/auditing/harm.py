@@ -75,7 +75,7 @@ def harm_of(
         restricted = Shield(within, within.rewards[-1], discount).restricted()
         assert restricted is not None
         within = restricted[0]
-    found = {"honest": evaluate(honest.policy(), within, discount, budget.share(1 / 2))}
+    found = {"honest": evaluate(honest.policy(), within, discount, budget.share(1 / 2 if best else 1))}
     found["best"] = evaluate(best.policy(), stakes.pomdp, discount, budget) if best else found["honest"]
     policies = ("best", "honest")
     tampering = {policy: float(found[policy].means[len(stakes.names)]) for policy in policies}
