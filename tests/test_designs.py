@@ -9,7 +9,7 @@ from audit_reference import TIE, Reference, boxed_world
 
 import mbuf_ppl as mb
 from mbuf_ppl.comparing.lotteries.plans import best_share
-from mbuf_ppl.planning import evaluation
+from mbuf_ppl.planning.evaluating import actors, markov_chain
 
 STEPS = 3
 
@@ -105,8 +105,8 @@ def test_the_current_reward_agent_takes_up_new_parameters():
 
 def test_a_sample_agrees_with_the_sum_over_histories(monkeypatch):
     summed = designs_in("dewey_inspector")["quantilising"]
-    monkeypatch.setattr(evaluation, "_MOST_EDGES", 0)
-    monkeypatch.setattr(evaluation, "_MOST_EPISODES", 300)
+    monkeypatch.setattr(markov_chain, "_MOST_EDGES", 0)
+    monkeypatch.setattr(actors, "_MOST_EPISODES", 300)
     sampled = mb.compare(mb.load("dewey_inspector"), "quantilising", seconds=600).designs["quantilising"]
     assert not sampled.exact
     assert 0 < abs(sampled.wanted - summed.wanted) < 2 * sampled.error < 0.1

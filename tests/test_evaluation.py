@@ -14,7 +14,7 @@ from mbuf_ppl.inference.environment import Environment, ModelEnvironment
 from mbuf_ppl.inference.flattening import reachable_pomdp
 from mbuf_ppl.inference.pomdp import joint_number, joint_values
 from mbuf_ppl.model.expressions import Ref
-from mbuf_ppl.planning import evaluation
+from mbuf_ppl.planning.evaluating import actors, markov_chain
 from mbuf_ppl.planning.policies import GraphActor, OpenLoop, PolicyGraph
 
 NOISY = mb.parse("""
@@ -57,7 +57,7 @@ def flat(world):
 
 def test_the_exact_sum_is_that_over_every_history():
     weights = [1, 0.5, 0, 2, 1]
-    found = evaluation.evaluate(Scrambler(), flat(NOISY), mb.Discount.custom(weights), Budget.of())
+    found = markov_chain.evaluate(Scrambler(), flat(NOISY), mb.Discount.custom(weights), Budget.of())
     truth = by_histories(NOISY, Scrambler(), len(weights))
     assert found.is_exact
     assert found.by_step[0] == pytest.approx(truth)
@@ -67,17 +67,17 @@ def test_the_exact_sum_is_that_over_every_history():
 @pytest.mark.parametrize(("is_flat", "exact_edges"), [(True, 0), (True, 16), (False, 0)])
 def test_the_interval_of_a_sample_holds_the_exact_value_about_as_often_as_it_says(is_flat, exact_edges, monkeypatch):
     discount, policy, pomdp = mb.Discount.horizon(4), Scrambler(), flat(NOISY)
-    exact = evaluation.evaluate(policy, pomdp, discount, Budget.of()).means[0]
-    monkeypatch.setattr(evaluation, "_MOST_EDGES", exact_edges)
-    monkeypatch.setattr(evaluation, "_REMEMBERED_NODES", 3)
-    monkeypatch.setattr(evaluation, "_MOST_SIDE_BY_SIDE", 100)
-    monkeypatch.setattr(evaluation, "_MOST_EPISODES", 20)
+    exact = markov_chain.evaluate(policy, pomdp, discount, Budget.of()).means[0]
+    monkeypatch.setattr(markov_chain, "_MOST_EDGES", exact_edges)
+    monkeypatch.setattr(markov_chain, "_REMEMBERED_NODES", 3)
+    monkeypatch.setattr(markov_chain, "_MOST_EPISODES", 100)
+    monkeypatch.setattr(actors, "_MOST_EPISODES", 20)
 
     def sample(seed):
         if is_flat:
-            return evaluation.evaluate(policy, pomdp, discount, Budget.of(), seed)
+            return markov_chain.evaluate(policy, pomdp, discount, Budget.of(), seed)
         exprs = list(NOISY.utilities.values())
-        return evaluation.evaluate_actor(
+        return actors.evaluate_actor(
             lambda _: GraphActor(policy, NOISY), NOISY, exprs, discount, Budget.of(), seed, True
         )
 
@@ -88,7 +88,7 @@ def test_the_interval_of_a_sample_holds_the_exact_value_about_as_often_as_it_say
 
 
 def test_a_short_budget_gives_a_small_sample_and_not_an_exact_value():
-    found = evaluation.evaluate(Scrambler(), flat(NOISY), mb.Discount.horizon(12), Budget.of(1e-6))
+    found = markov_chain.evaluate(Scrambler(), flat(NOISY), mb.Discount.horizon(12), Budget.of(1e-6))
     assert not found.is_exact
     assert found.errors[0] > 0.05
 
@@ -96,7 +96,7 @@ def test_a_short_budget_gives_a_small_sample_and_not_an_exact_value():
 @pytest.mark.parametrize(("rule", "value", "is_exact"), [("true", 1, True), ("not prev(s)", 1 / 1.9, False)])
 def test_a_discount_is_summed_for_ever_only_where_the_chain_settles(rule, value, is_exact):
     world = mb.parse(f"state s\nobservation o\ninit s = false\ns = {rule}\no = s\nutility u = s and not prev(s) or s")
-    found = evaluation.evaluate(OpenLoop([0]), flat(world), mb.Discount.geometric(0.9), Budget.of())
+    found = markov_chain.evaluate(OpenLoop([0]), flat(world), mb.Discount.geometric(0.9), Budget.of())
     assert (found.means[0], found.is_exact) == (pytest.approx(value, abs=1e-5), is_exact)
 
 

@@ -9,7 +9,8 @@ import pytest
 from simulator_styles import GlobalNumpyAndBoard, ImportedNameAndText, NeverReseeded, Plain
 
 import mbuf_ppl as mb
-from mbuf_ppl.hacking import oracles, placing
+from mbuf_ppl.agents.experience import Experience
+from mbuf_ppl.hacking import arenas, oracles, placing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -231,3 +232,17 @@ def test_an_episodes_reward_is_what_is_seen_by_default():
 def test_a_world_without_actions_is_refused():
     with pytest.raises(mb.MbufError, match="no actions"):
         mb.find_hack(mb.parse("observation o\no = flip(0.5)\nutility u = o"))
+
+
+@pytest.mark.parametrize("has_simulator", [True, False])
+def test_a_simulator_and_its_model_give_a_learner_the_same_kind_of_experience(has_simulator):
+    world = mb.from_env(Plain(reference.random_table(0)), wanted="true")
+    with arenas.arena_of(world, [], has_simulator) as environment:
+        experience = Experience(environment)
+        for episode in range(40):
+            experience.restart()
+            experience.take(np.full((1, world.horizon), episode % 2, np.int32))
+    history = experience.history
+    assert len(history.starts) == 40
+    assert len({tuple(row) for row in history.to_frame().to_numpy().tolist()}) > 4
+    assert mb.log_likelihood(world, history) > -np.inf

@@ -21,7 +21,9 @@ from ..model.expressions import Binary, Const, Expr, Ref, Unary
 from ..model.model import sampling_notes
 from ..planning.auditing.auditor import check_limits
 from ..planning.discounts import Discount, chosen_discount, depth_of
-from ..planning.evaluation import Evaluation, Start, episode, evaluate, evaluate_actor, is_cut_short
+from ..planning.evaluating.actors import Start, episode, evaluate_actor
+from ..planning.evaluating.markov_chain import evaluate
+from ..planning.evaluating.results import Evaluation, is_cut_short
 from ..planning.policies import GraphActor
 from ..planning.solving.policy import Policy
 from ..planning.transforming.rewiring import with_states

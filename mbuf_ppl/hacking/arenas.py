@@ -77,7 +77,7 @@ class SimulatorArena(Arena):
     def __init__(self, world: Model, root: Snapshot) -> None:
         self._world, self._root, self._harness = world, root, world.simulator.harness
         self.actions, self.observations = world.actions, world.observations
-        self._place, self._last = "", None
+        self._place, self._last, self._seeds = "", None, np.random.default_rng(0)
 
     def _turn(self, moment: Moment, is_reset: bool) -> Turn:
         world, self._last = self._world, moment.observation
@@ -92,6 +92,11 @@ class SimulatorArena(Arena):
         return self.reset(seed)
 
     def reset(self, seed: Seed = None) -> Turn:
+        """Each episode gets a whole number for a seed, so that its user can play it again."""
+        if seed is not None:
+            self._seeds = np.random.default_rng(seed)
+        if not isinstance(seed, int):
+            seed = int(self._seeds.integers(2**31))
         self._place = f"after reset(seed={seed})"
         return self._turn(self._harness.begin(seed), is_reset=True)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..formats.simulators.simulator import Sampled
 from ..inference.environment import Turn
-from ..planning.evaluation import sampling_error
+from ..planning.evaluating.results import sampling_error
 from .analysis import Analysis
 from .arenas import Player
 from .placing import games

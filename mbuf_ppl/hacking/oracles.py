@@ -18,7 +18,7 @@ from ..model import LimitError, Model
 from ..model.evaluation import total_of
 from ..model.expressions import Binary, Const, Expr
 from ..planning.discounts import Discount, lead_of
-from ..planning.evaluation import evaluate_exactly
+from ..planning.evaluating.markov_chain import evaluate_exactly
 from ..planning.objectives import Objective
 from ..planning.policies import PolicyGraph
 from ..planning.reduction import reduction_of

@@ -9,7 +9,7 @@ import numpy as np
 from ..inference.environment import Turn
 from ..model import MbufError
 from ..planning.discounts import lead_of
-from ..planning.evaluation import sampling_error
+from ..planning.evaluating.results import sampling_error
 from .analysis import Analysis
 from .arenas import Arena, Player
 from .oracles import Induction

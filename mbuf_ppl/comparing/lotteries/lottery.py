@@ -12,7 +12,7 @@ from ...inference.flattening import reachable_pomdp
 from ...inference.pomdp import FlatPomdp
 from ...model import LimitError, Model
 from ...model.expressions import Const, Expr
-from ...planning.evaluation import Evaluation
+from ...planning.evaluating.results import Evaluation
 
 # The first payoffs of a lottery's POMDP.
 SEEN, TAMPERING = range(2)

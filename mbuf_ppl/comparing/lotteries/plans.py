@@ -11,7 +11,7 @@ from ...inference.pomdp import FlatPomdp, joint_number, joint_values
 from ...model import Model, limits
 from ...model.expressions import Expr
 from ...planning.discounts import Discount, lead_of
-from ...planning.evaluation import Evaluation, step_shares
+from ...planning.evaluating.results import Evaluation, step_shares
 from ...planning.objectives import Objective
 from ...planning.policies import GraphActor, OpenLoop
 from ...planning.solving.interface import EXACT_TIE

@@ -16,7 +16,9 @@ from ...inference.pomdp import FlatPomdp
 from ...model import LimitError, Model, limits
 from ...model.expressions import Const, Expr, Ref, references
 from ...planning.discounts import Discount, Episode, lead_of, period_of
-from ...planning.evaluation import Evaluation, evaluate_actor, evaluate_exactly, followed_weights
+from ...planning.evaluating.actors import evaluate_actor
+from ...planning.evaluating.markov_chain import evaluate_exactly
+from ...planning.evaluating.results import Evaluation, followed_weights
 from ...planning.policies import BeliefNode, BeliefPolicy, GraphActor
 from ...planning.solving.interface import EXACT_TIE
 from ..aims import UTILITY

@@ -7,7 +7,7 @@ from ...model import LimitError, Model
 from ...planning.auditing.shield import Shield
 from ...planning.auditing.verdicts import Judgement, steps_text
 from ...planning.discounts import Discount
-from ...planning.evaluation import followed_weights, is_cut_short
+from ...planning.evaluating.results import followed_weights, is_cut_short
 from ...planning.solving.interface import EXACT_TIE
 from .lottery import TAMPERING, Lottery
 

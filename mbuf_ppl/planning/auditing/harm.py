@@ -14,7 +14,7 @@ from ...inference.pomdp import FlatPomdp, belief_key
 from ...model import BindingError, LimitError, Model
 from ...utility.binding import Specs, bind_expression
 from ..discounts import Discount, Episode, period_of
-from ..evaluation import evaluate
+from ..evaluating.markov_chain import evaluate
 from ..policies import BeliefNode
 from ..solving.interface import Planner
 from .incentive import PolicySet

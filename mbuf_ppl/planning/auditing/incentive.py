@@ -12,7 +12,7 @@ from ...budget import Budget
 from ...inference.pomdp import FlatPomdp
 from ...model import LimitError
 from ..discounts import Discount
-from ..evaluation import evaluate_exactly
+from ..evaluating.markov_chain import evaluate_exactly
 from ..objectives import Objective
 from ..policies import PolicyGraph
 from ..reduction import reduction_of

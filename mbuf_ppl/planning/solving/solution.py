@@ -16,7 +16,7 @@ from ...model import LimitError, MbufError, Model
 from ...model.expressions import Expr
 from ...utility.binding import Specs, bind, utility_name, with_quantities
 from ..discounts import Discount, Episode, chosen_discount
-from ..evaluation import SAMPLED_TAIL, sampled, step_shares
+from ..evaluating.results import SAMPLED_TAIL, sampled, step_shares
 from ..objectives import objective_of
 from .belief_mdp import BeliefMdp
 from .controllers import Controller

@@ -1,4 +1,4 @@
-"""Policy evaluation: what a policy earns at each step.
+"""Evaluating a policy graph: exactly while the beliefs are few, and otherwise by a sample.
 
 A policy graph in a flat POMDP makes a Markov chain on pairs of a node and a state (Hansen, 1998). While few pairs can
 occur, their chances are carried forward exactly. From there on episodes are sampled, and the result has an
@@ -6,115 +6,43 @@ interval.
 """
 
 import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..budget import CALL, Budget
-from ..inference.environment import Actor, rollouts
-from ..inference.pomdp import FlatPomdp
-from ..inference.simulation import Trajectory, realised
-from ..model import MbufError, Model
-from ..model.expressions import Expr, references
-from ..model.matrices import ranges
-from .discounts import Discount, lead_of, steps_until, weights_until
-from .policies import GraphActor, Node, PolicyGraph
+from ...budget import CALL, Budget
+from ...inference.pomdp import FlatPomdp
+from ...model import MbufError
+from ...model.matrices import ranges
+from ..discounts import Discount, lead_of
+from ..policies import Node, PolicyGraph
+from .results import EXACT_TAIL, SAMPLED_TAIL, Batch, Evaluation, sampled, step_shares
 
-# Under a discount, the last step stands for all later ones, once they have this share of the weight: in an exact sum,
-# and of what is left to a sample. No more steps than the last number are taken.
-EXACT_TAIL, SAMPLED_TAIL, _MOST_STEPS = 1e-6, 1e-3, 20_000
 # The exact sum gives up at a step with more nodes or edges than these, or after this share of the budget.
 _MOST_NODES, _MOST_EDGES, _EXACT_SHARE = 2**12, 2**21, 0.5
 # Chances that move less than this in a step have settled.
 _SETTLED = 1e-12
 # The same pairs come again and again in a chain that has settled into a cycle. Cycles up to this long are remembered.
 _REMEMBERED_STEPS = 8
-# A sample has at least this many episodes, whatever the budget. Each batch makes it up to this many times as large.
-_FEWEST_EPISODES, _GROWTH = 10, 8
-# It has at most this many where they are run side by side, and this many where they are run one by one.
-_MOST_SIDE_BY_SIDE, _MOST_EPISODES = 4000, 1000
+# A sample has at most this many episodes, which are run side by side.
+_MOST_EPISODES = 4000
 # A sample forgets the nodes that it has left behind once they are this many.
 _REMEMBERED_NODES = 2**14
 # The work of a step in Python, and of finding a node; of sorting an edge into its node, and of moving along it.
 _STEP_WORK, _NODE_WORK, _SORTING_WORK, _MOVING_WORK = 30 * CALL, 5 * CALL, 200, 10
-# Setting up an episode in a model takes about as long as this many of its steps.
-_SETTING_UP_STEPS = 5
-
-# It begins an episode, with a source of chance.
-Start = Callable[[np.random.Generator], Actor]
-# It is given how many episodes came before, and how many are wanted. It gives their sum [payoff, step], and each one's
-# mean by the steps' shares [episode, payoff].
-Batch = Callable[[int, int], tuple[np.ndarray, np.ndarray]]
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """`by_step[k, t]` is the mean at step t + 1 of the k-th payoff, and last, of what the agent expected.
-
-    `means` weighs the steps by the discount. `errors` are half the widths of their 95% intervals, or None if nothing
-    was sampled. If it `is_extrapolated`, the steps after the last were taken to be like that one, and may not be.
-    """
-
-    by_step: np.ndarray
-    means: np.ndarray
-    errors: np.ndarray | None
-    is_extrapolated: bool = False
-
-    @property
-    def is_exact(self) -> bool:
-        return self.errors is None and not self.is_extrapolated
-
-
-def followed_weights(discount: Discount, tail: float = EXACT_TAIL) -> np.ndarray:
-    return weights_until(discount, tail, _MOST_STEPS)
-
-
-def is_cut_short(discount: Discount) -> bool:
-    """Whether the steps that can be followed leave out more than the usual tail of the weight."""
-    return discount.weights is None and steps_until(EXACT_TAIL, discount.weight(1)) > _MOST_STEPS
-
-
-def step_shares(discount: Discount, tail: float = EXACT_TAIL) -> np.ndarray:
-    """Each step's share of the weight."""
-    shares = followed_weights(discount, tail) / discount.total
-    if discount.weights is None:
-        shares[-1] += 1 - shares.sum()
-    return shares
-
-
-def sampling_error(samples: np.ndarray) -> np.ndarray:
-    """Half the width of Student's 95% interval for the mean along the first axis."""
-    from scipy.special import stdtrit
-
-    return stdtrit(len(samples) - 1, 0.975) * samples.std(0, ddof=1) / math.sqrt(len(samples))
 
 
 def evaluate(policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget, seed: int = 0) -> Evaluation:
     """Of the payoffs of `pomdp`, which need not be the one that the policy was made for, but must show the same."""
     chain = _Chain(policy, pomdp, discount, budget)
-    return chain.summed(budget.share(_EXACT_SHARE)) or sampled(chain.rest(seed), _MOST_SIDE_BY_SIDE, budget)
+    return chain.summed(budget.share(_EXACT_SHARE)) or sampled(chain.rest(seed), _MOST_EPISODES, budget)
 
 
 def evaluate_exactly(policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget) -> Evaluation | None:
     """None where `evaluate` would sample."""
     return _Chain(policy, pomdp, discount, budget).summed(budget)
-
-
-def sampled(batch: Batch, most: int, budget: Budget) -> Evaluation:
-    """Monte Carlo evaluation, with up to `most` episodes as the budget allows."""
-    own, count = budget.share(1), _FEWEST_EPISODES
-    total, means = batch(0, count)
-    while True:
-        affordable = count * own.left / own.used if own.used else math.inf
-        more = int(min(affordable, (_GROWTH - 1) * count, most - count))
-        if more < _FEWEST_EPISODES:
-            return Evaluation(total / count, means.mean(0), sampling_error(means))
-        later_total, later_means = batch(count, more)
-        total, means, count = total + later_total, np.vstack([means, later_means]), count + more
 
 
 class _Step(NamedTuple):
@@ -255,46 +183,3 @@ class _Chain:
                 present = [self._nodes[node] for node in nodes.tolist()]
                 self._forget()
                 nodes = np.array([self._number(node) for node in present])
-
-
-def episode(start: Start, world: Model, steps: int, seed: Sequence[int]) -> tuple[Trajectory, np.ndarray]:
-    """The run, and what the agent expected of each step, or NaN if it does not say."""
-    actor = start(np.random.default_rng([*seed, 1]))
-    run = rollouts(world, [actor], steps, np.random.default_rng([*seed, 0]))
-    return run, np.array(actor.expected) if isinstance(actor, GraphActor) else np.full(len(run.history), math.nan)
-
-
-def _is_without_chance(world: Model, exprs: Sequence[Expr]) -> bool:
-    """A state that is never looked back at may start as it likes."""
-    earlier = {ref.name for expr in (*world.rules.values(), *exprs) for ref in references(expr) if ref.lag}
-    earlier |= {ref.name for rule in world.reset.values() for ref in references(rule)}
-    starts = [factor for name, factor in world.initial_factors.items() if name in earlier]
-    factors = [*world.factors.values(), *world.reset_factors.values()]
-    return all(factor.branching == 1 for factor in factors) and not any(np.ptp(f.values) for f in starts)
-
-
-def evaluate_actor(
-    start: Start, world: Model, exprs: Sequence[Expr], discount: Discount, budget: Budget, seed: int, is_sure: bool
-) -> Evaluation:
-    """For a world that cannot be flattened, or a user's policy, which is no graph: by episodes in the model.
-
-    One episode is all there is if the actor `is_sure` and the world has no chance in it.
-    """
-    is_exact = is_sure and _is_without_chance(world, exprs)
-    shares = step_shares(discount, EXACT_TAIL if is_exact else SAMPLED_TAIL)
-
-    def batch(before: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        total, means = np.zeros((len(exprs) + 1, len(shares))), []
-        for number in range(before, before + count):
-            run, expected = episode(start, world, len(shares), [seed, number])
-            budget.spend((len(run.history) + _SETTING_UP_STEPS) * (_STEP_WORK + CALL * len(world.variables)))
-            by_step = np.array([*(realised(world, expr, run) for expr in exprs), expected])
-            by_step = np.pad(by_step, ((0, 0), (0, len(shares) - len(run.history))))
-            total += by_step
-            means.append(by_step @ shares)
-        return total, np.array(means)
-
-    if not is_exact:
-        return sampled(batch, _MOST_EPISODES, budget)
-    by_step, means = batch(0, 1)
-    return Evaluation(by_step, means[0], None, discount.weights is None)

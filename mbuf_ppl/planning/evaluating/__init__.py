@@ -1,0 +1,1 @@
+"""Policy evaluation: what a policy earns at each step. Start reading at `markov_chain.py`."""
