@@ -241,7 +241,8 @@ def test_a_simulator_and_its_model_give_a_learner_the_same_kind_of_experience(ha
         experience = Experience(environment)
         for episode in range(40):
             experience.restart()
-            experience.take(np.full((1, world.horizon), episode % 2, np.int32))
+            # The simulator calls its time limit an end, where the model has a horizon, so the last step is left out.
+            experience.take(np.full((1, world.horizon - 1), episode % 2, np.int32))
     history = experience.history
     assert len(history.starts) == 40
     assert len({tuple(row) for row in history.to_frame().to_numpy().tolist()}) > 4
