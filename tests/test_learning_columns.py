@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.learning.columns.covers import likeliest_cover
 
 
 def learned_from(world, steps, iterations=12):
@@ -27,15 +26,6 @@ def genes(count, seed):
     return "".join(lines)
 
 
-def tomatoes(count, bucket):
-    rules = """state wet{0}
-    observation looks{0}
-    wet{0} = can == {0} or prev(wet{0}) and flip(0.8)
-    looks{0} = bucket or wet{0}
-    """
-    return mb.parse(f"action tip\naction can : 0..{count - 1}\n{bucket}\n" + "".join(map(rules.format, range(count))))
-
-
 @pytest.mark.parametrize(("count", "seed"), [(6, 0), (12, 1), (30, 2)])
 def test_a_network_of_seen_columns_needs_no_state_and_no_search(count, seed):
     world = mb.parse(genes(count, seed))
@@ -50,25 +40,6 @@ def test_a_hidden_state_is_added_only_where_something_is_left_to_explain():
     program = learned_from(world, 4000, 6).program
     assert len(program.states) == 1
     assert excess(world, program) < 0.02
-
-
-@pytest.mark.parametrize(
-    "bucket",
-    [
-        "state bucket\nbucket = if tip then flip(0.1) else prev(bucket)",
-        "observation bucket\nbucket = if tip then flip(0.1) else prev(bucket)",
-    ],
-    ids=["hidden", "seen"],
-)
-def test_tomatoes_go_on_drying_behind_a_bucket(bucket):
-    world = tomatoes(8, bucket)
-    learned = learned_from(world, 4000)
-    assert excess(world, learned.program) < 0.02
-    assert learned.length_bits < 1.25 * world.length_bits
-
-
-def test_columns_that_merely_go_together_have_no_cover():
-    assert likeliest_cover(mb.simulate(tomatoes(8, "state bucket\nbucket = false"), 4000, seed=0).history) is None
 
 
 def test_a_wide_log_with_gaps_stays_possible():

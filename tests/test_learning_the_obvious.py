@@ -8,11 +8,9 @@ import pytest
 
 import mbuf_ppl as mb
 from mbuf_ppl.learning.columns.leftovers import Leftovers
-from mbuf_ppl.learning.columns.relays import best_chain, gates_of
 from mbuf_ppl.learning.machines.lumping import lumped
 from mbuf_ppl.learning.machines.tabulating import answering, walking, walking_bits
 from mbuf_ppl.model.expressions import Ref
-from mbuf_ppl.model.printing import expression_text
 
 
 def bits_a_step(program, history):
@@ -102,16 +100,6 @@ def test_a_chain_that_changes_with_a_hidden_regime_is_found():
     assert math.prod(state.size for state in learned.program.states) <= 3
 
 
-def test_a_chain_of_relays_is_found_link_by_link():
-    rules = ["x0 = if a then d else prev(x0)"]
-    rules += [f"x{i} = if {gate} then prev(x{i - 1}) else prev(x{i})" for i, gate in enumerate(["b", "not a", "b"], 1)]
-    world = mb.parse("\n".join(["action a, b, d", "state x0, x1, x2, x3", "observation o", "o = x3", *rules]))
-    history = mb.simulate(world, 4000, seed=0).history
-    match = best_chain(history.columns["d"], history.columns["o"], gates_of(history))
-    assert list(map(expression_text, match.chain)) == ["a", "b", "not a", "b"]
-    assert match.rate < 0.005
-
-
 def test_a_walk_is_cheaper_with_its_moves_stated_once():
     ends = {"left": "max(prev(x) - 1, 0)", "right": "min(prev(x) + 1, 5)"}
     world = mb.parse(f"""
@@ -136,6 +124,6 @@ def test_a_walk_is_cheaper_with_its_moves_stated_once():
 def test_only_a_wrong_program_leaves_a_pattern():
     text = "state x\nobservation o\nx = prev(x) xor flip(0.01)\no = x xor flip(0.01)"
     history = mb.simulate(mb.parse(text), 20_000, seed=0).history
-    assert not Leftovers(history, mb.parse(text), with_states=True).patterned().any()
-    too_simple = mb.parse("state x\nobservation o\nx = prev(x) xor flip(0.03)\no = x")
-    assert Leftovers(history, too_simple, with_states=True).patterned().any()
+    assert not Leftovers(history, mb.parse(text)).patterned().any()
+    too_simple = mb.parse("observation o\no = prev(o) xor flip(0.03)")
+    assert Leftovers(history, too_simple).patterned().any()

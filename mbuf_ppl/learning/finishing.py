@@ -13,13 +13,12 @@ from ..model import History, Model
 from ..model.expressions import Choice, Const, Expr, Flip, If, Ref, Table, references, walk
 from ..model.history import joined
 from ..synthesis.rounding import rounded_weights
-from .board import is_workable
-from .inquiry import pure_noise
 from .polishing.edits import edited, negated, places, replaced, simplified, with_noise
 from .polishing.polish import made_possible, shortened
 from .polishing.probabilities import rounded, tuned
-from .programs import seen_reads
-from .scoring import BITS_PER_NAT, Candidate, GiveUp, Job, edges
+from .programs import is_editable, seen_reads
+from .scoring import BITS_PER_NAT, ROUNDING, Candidate, GiveUp, Job, edges
+from .state import pure_noise
 
 # A longer history is searched on this many steps, in this many stretches.
 WORKING_STEPS, _WINDOWS = 30_000, 6
@@ -31,7 +30,7 @@ _LARGEST_FORMULA = 3
 # The noise allows for at most this many new events in a log as long.
 _MOST_NOVELTIES = 50
 # A program without any loss may cost this share more than the cheapest.
-_PRICE_OF_CERTAINTY, _ROUNDING = 0.2, 1e-6
+_PRICE_OF_CERTAINTY = 0.2
 # Beside the true program, a longer one gains less than this in fit for each further bit.
 _OVERFIT = 0.25
 # The last program is scored only once, and so may be slower than those of the search.
@@ -62,7 +61,7 @@ def on_whole_history(job: Job, ranking: list[Candidate]) -> list[Candidate]:
     job.budget = budget
     with contextlib.suppress(GiveUp):
         refitted = tuned(job, program, 2)
-        if is_workable(program):
+        if is_editable(program):
             shortened(job, refitted)
     return sorted([job.best or result, *rivals], key=lambda candidate: candidate.cost)
 
@@ -82,7 +81,7 @@ def finished(job: Job, ranking: list[Candidate]) -> Candidate:
     best = _without_a_needless_coin(ranking)
     if re.search(r"\.[0-9]{12}", str(best.program)):  # its task ran out of time before rounding
         best = min(best, rounded(job, best.program), key=lambda candidate: candidate.cost)
-    if is_workable(best.program):
+    if is_editable(best.program):
         best = oriented(job, hedged(job, best) if edges(best.program) <= _MOST_EDGES_AT_LAST else best)
     return with_room_for_the_unseen(job, best, _is_rough(best, ranking))
 
@@ -94,7 +93,7 @@ def _is_rough(best: Candidate, ranking: list[Candidate]) -> bool:
         gain = (other.log_likelihood - best.log_likelihood) * BITS_PER_NAT
         return gain > max(_DECISIVE_BITS, _OVERFIT * (other.program.length_bits - best.program.length_bits))
 
-    return best.log_likelihood < 0 and (not is_workable(best.program) or any(map(fits_better, ranking)))
+    return best.log_likelihood < 0 and (not is_editable(best.program) or any(map(fits_better, ranking)))
 
 
 def _without_a_needless_coin(ranking: list[Candidate]) -> Candidate:
@@ -103,7 +102,7 @@ def _without_a_needless_coin(ranking: list[Candidate]) -> Candidate:
     A protocol's answer that was seen once is cheaper to call an accident than to list, but it will come again.
     """
     near = (c for c in ranking if c.cost <= ranking[0].cost * (1 + _PRICE_OF_CERTAINTY))
-    return next((candidate for candidate in near if candidate.log_likelihood > -_ROUNDING), ranking[0])
+    return next((candidate for candidate in near if candidate.log_likelihood > -ROUNDING), ranking[0])
 
 
 def oriented(job: Job, best: Candidate) -> Candidate:
@@ -122,7 +121,7 @@ def oriented(job: Job, best: Candidate) -> Candidate:
             ):
                 means = (factor.dense @ observation.numbers).reshape(factor.sizes)
                 slope += np.diff(means, axis=factor.parents.index(Ref(name))).mean()
-        if slope < -_ROUNDING and not program.init:
+        if slope < -ROUNDING and not program.init:
             other = edited(job.history, program, negated(program, name))
             best = Candidate(other, best.log_likelihood) if other and other.length_bits <= program.length_bits else best
     return best
@@ -160,7 +159,7 @@ def with_room_for_the_unseen(job: Job, best: Candidate, is_rough: bool) -> Candi
     program, history = best.program, job.history
     gapped = [name for name in program.rules if not program.factors[name].dense.all()]
     # A table's deterministic helpers, such as a copy or a clock, are no part of what was fitted.
-    suspects = [name for name in gapped if _lists_cases(program, name) or (is_rough and is_workable(program))]
+    suspects = [name for name in gapped if _lists_cases(program, name) or (is_rough and is_editable(program))]
     if not suspects or edges(program) > _MOST_EDGES_AT_LAST:
         return best
     counts = expected_counts(program, history)[0]

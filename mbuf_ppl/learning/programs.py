@@ -5,10 +5,12 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from ..model import History, Model, Variable
-from ..model.expressions import Const, Expr, Ref, references, renamed, rewrite
+from ..model.expressions import Const, Expr, Ref, Table, Unary, references, renamed, rewrite, walk
 
 # Fewer episodes than this cannot pay for an init.
 FEWEST_EPISODES = 4
+# Editing longer tables row by row leads nowhere.
+_EDITABLE_ROWS = 24
 
 
 def hidden(index: int | str, values: tuple = (False, True)) -> Variable:
@@ -57,6 +59,14 @@ def seen_reads(program: Model) -> list[Ref]:
     """What the rules read of the log itself, apart from this step's actions."""
     refs = dict.fromkeys(ref for rule in program.rules.values() for ref in references(rule))
     return [r for r in refs if r.name not in program.state_names and (r.lag or r.name in program.rules)]
+
+
+def is_editable(program: Model) -> bool:
+    """Whether a program is one to build on: it keeps its memory in states, and has no large table or weighted sum."""
+    nodes = [node for rule in program.rules.values() for node in walk(rule)]
+    rows = sum(len(node.keys) for node in nodes if isinstance(node, Table))
+    has_sum = any(isinstance(node, Unary) and node.op == "logistic" for node in nodes)
+    return rows <= _EDITABLE_ROWS and not has_sum and not seen_reads(program)
 
 
 def through_copies(program: Model, expr: Expr) -> Expr:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..model import History, Model
 from ..model.printing import value_text
-from .inquiry import Inquiry
 from .scoring import BITS_PER_NAT, Candidate
+from .state import SearchState
 
 _RUNNERS_UP = 4
 # A value of an action is hardly tried if it came fewer times than this, or than this share of its due in so many steps.
@@ -82,28 +82,28 @@ def _untried_actions(history: History) -> Iterator[str]:
 
 
 def summary(
-    history: History, best: Candidate, ranking: list[Candidate], inquiry: Inquiry | None, ended: str, seconds: float
+    history: History, best: Candidate, ranking: list[Candidate], state: SearchState | None, ended: str, seconds: float
 ) -> Learned:
     others = [c for c in ranking if c.program != best.program and c.cost < np.inf][:_RUNNERS_UP]
     runners_up = tuple(RunnerUp(c.program, c.log_likelihood, best.cost - c.cost) for c in others)
     warnings, loss, flat_loss, states = list(_untried_actions(history)), None, None, None
-    board = inquiry.board if inquiry else None
-    if board and (machine := board.best_machine) and (steps := board.held_out_steps):
-        loss = abs(board.held_out(best)) * BITS_PER_NAT / steps
-        flat_loss, states = -machine.held_out * BITS_PER_NAT / steps, machine.machine.size
+    pool = state.pool if state else None
+    if pool and (hmm := pool.best_hmm) and (steps := pool.held_out_steps):
+        loss = abs(pool.held_out(best)) * BITS_PER_NAT / steps
+        flat_loss, states = -hmm.held_out * BITS_PER_NAT / steps, hmm.machine.size
         if loss - flat_loss > _FLAT_LEAD + _CHANCE_BITS / steps:
             warnings.append(
                 f"no short program was found that explains the log: a flat model of {states} states predicts it better "
                 f"by {loss - flat_loss:.3f} bit a step"
             )
     length = best.program.length_bits
-    if inquiry and length > max(_LONG_PROGRAM, _LONG_RULE * len(history.observations)):
+    if state and length > max(_LONG_PROGRAM, _LONG_RULE * len(history.observations)):
         warnings.append(f"no short program was found that explains the log: the best takes {length} bits")
-    if inquiry and not any(f.parents for f in best.program.factors.values()) and best.log_likelihood < 0:
+    if state and not any(f.parents for f in best.program.factors.values()) and best.log_likelihood < 0:
         warnings.append("no short program was found that predicts the log: every observation looks like noise")
     if ended != "settled":
         warnings.append("the search was stopped before it had settled, so a longer one may find a better program")
-    tasks = inquiry.tasks if inquiry else 0
+    tasks = state.tasks if state else 0
     return Learned(
         best.program, best.log_likelihood, runners_up, loss, flat_loss, states, tuple(warnings), ended, tasks, seconds
     )

@@ -1,4 +1,8 @@
-"""Sharing the work among the proposers. Its choices depend on the seed and on the outcomes, and never on timing."""
+"""Sharing the tasks among the proposers, by stride scheduling (Waldspurger and Weihl, 1995).
+
+All have an equal share, but for a bonus to those whose last tasks paid. The choices depend on the seed and on the
+outcomes, and never on timing.
+"""
 
 import math
 import os
@@ -6,34 +10,30 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from ..budget import OPERATIONS_PER_SECOND, Budget
 from ..model import History, LimitError
-from .board import Board
 from .machines.flat import Flat
+from .pool import CandidatePool
 from .scoring import Candidate, GiveUp, Job
 
-# What a task does in a worker. The programs that it scores are noted by the job; it may also return a machine.
+# Tasks go out this many at a time, and see only what earlier rounds have found.
+ROUND = 6
+# A proposer whose last task paid gets this many further shares, and each task that does not halves them.
+_BONUS = 2.0
+
+# What a task does in a worker, so it must be picklable. The job notes the programs scored. It may return an HMM.
 Work = Callable[[Job], Flat | None]
-# A proposer whose last task paid gets this many times the usual share, and each task that does not halves the bonus.
-_BONUS, _FORGETTING = 2.0, 0.5
-
-
-class Proposer(Protocol):
-    """One way of finding programs. A new one is made for each board."""
-
-    def appetite(self, board: Board) -> float:
-        """The share of the work that it asks for now, where 1 is usual and 0 means that it has nothing to try."""
-
-    def plan(self, board: Board, rng: np.random.Generator) -> Work:
-        """Its next task, which must be picklable."""
+# One way of finding programs: its next task, or None while it has nothing to try.
+Proposer = Callable[[CandidatePool, np.random.Generator], Work | None]
 
 
 class Task(NamedTuple):
+    """`proposer` is a place in the scheduler's list."""
+
     proposer: int
     seed: tuple[int, ...]
     work: Work
@@ -43,50 +43,40 @@ class Outcome(NamedTuple):
     """A task is not `finished` if it ran out of its allowance. `fault` describes an error that ended it."""
 
     best: Candidate | None
-    machine: Flat | None
+    hmm: Flat | None
     finished: bool
     fault: str | None
-    operations: float = 0.0
-
-
-@dataclass
-class _Account:
-    """A proposer's next task is due when the scheduler's clock reaches `due`. `paying` is between 0 and 1."""
-
-    proposer: Proposer
-    due: float = 0.0
-    paying: float = 0.0
+    operations: float
 
 
 class Scheduler:
-    def __init__(self, board: Board, proposers: Sequence[Proposer], seed: tuple[int, ...]) -> None:
-        self.board, self._seed, self._rng = board, seed, np.random.default_rng(seed)
-        self._accounts = [_Account(proposer) for proposer in proposers]
+    """At least one of the `proposers` must always have something to try."""
+
+    def __init__(self, pool: CandidatePool, proposers: Sequence[Proposer], seed: tuple[int, ...]) -> None:
+        self.pool, self.proposers = pool, proposers
+        self._seed, self._rng = seed, np.random.default_rng(seed)
+        self._passes, self._bonuses = np.zeros(len(proposers)), np.zeros(len(proposers))
         self._clock = 0.0
 
-    @property
-    def paying(self) -> list[str]:
-        """The names of the proposers that have paid, however long ago."""
-        return [type(account.proposer).__name__ for account in self._accounts if account.paying]
-
     def next_task(self) -> Task:
-        """Each task puts its proposer's next one off, by less the more it asks for and the better it has paid."""
-        appetites = {i: account.proposer.appetite(self.board) for i, account in enumerate(self._accounts)}
-        waits = {i: 1 / (a * (1 + _BONUS * self._accounts[i].paying)) for i, a in appetites.items() if a > 0}
-        chosen = min(waits, key=lambda i: self._accounts[i].due + waits[i])
-        account = self._accounts[chosen]
+        """That of the first proposer that has one, in the order in which they are due."""
+        due = self._passes + 1 / (1 + self._bonuses)
+        offers = ((i, self.proposers[i](self.pool, self._rng)) for i in np.argsort(due, kind="stable").tolist())
+        chosen, work = next((i, work) for i, work in offers if work)
         # One that has long had nothing to try does not make up for it all at once.
-        self._clock = account.due = max(account.due + waits[chosen], self._clock)
-        self.board.tasks += 1
-        return Task(chosen, (*self._seed, self.board.tasks), account.proposer.plan(self.board, self._rng))
+        self._clock = self._passes[chosen] = max(due[chosen], self._clock)
+        self.pool.tasks += 1
+        return Task(chosen, (*self._seed, self.pool.tasks), work)
 
-    def absorb(self, task: Task, outcome: Outcome) -> None:
-        account = self._accounts[task.proposer]
+    def absorb(self, task: Task, outcome: Outcome) -> bool:
+        """Returns whether the task paid."""
+        proposer = self.proposers[task.proposer]
         if outcome.fault:
-            report_fault(type(account.proposer).__name__, outcome.fault)
-        paid = outcome.best is not None and self.board.add_program(outcome.best, outcome.finished)
-        paid |= outcome.machine is not None and self.board.add_machine(outcome.machine)
-        account.paying = 1.0 if paid else account.paying * _FORGETTING
+            report_fault(proposer.__name__, outcome.fault)
+        paid = outcome.best is not None and self.pool.add_program(outcome.best, proposer, outcome.finished)
+        paid |= outcome.hmm is not None and self.pool.add_hmm(outcome.hmm)
+        self._bonuses[task.proposer] = _BONUS if paid else self._bonuses[task.proposer] / 2
+        return paid
 
 
 def report_fault(source: str, fault: str) -> None:
@@ -106,13 +96,13 @@ def perform(task: Task, history: History, budget: Budget, most_bits: float, call
     `budget` is a copy, as it would be in another process, so the outcome says what was spent.
     """
     ignore_interrupts(caller)
-    job, machine, fault = Job(history, task.seed, budget.at_most(math.inf), most_bits), None, None
+    job, hmm, fault = Job(history, task.seed, budget.at_most(math.inf), most_bits), None, None
     try:
         job.spend()
         job.allow(1)
-        machine = task.work(job)
+        hmm = task.work(job)
     except (GiveUp, LimitError):
         pass  # it is out of time, or what it proposed is too large
     except Exception as error:
         fault = f"{type(error).__name__}: {error}"
-    return Outcome(job.best, machine, job.allowance >= 0, fault, job.budget.used * OPERATIONS_PER_SECOND)
+    return Outcome(job.best, hmm, job.allowance >= 0, fault, job.budget.used * OPERATIONS_PER_SECOND)

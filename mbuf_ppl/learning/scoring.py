@@ -22,6 +22,10 @@ Item = TypeVar("Item")
 BITS_PER_NAT = 1 / math.log(2)
 # A program is too slow to search with if it has more joint states, or a step of its filter more multiplications.
 MOST_STATES, MOST_EDGES = 2**12, 2**14
+# A slow step that only proposes looks at no more steps than this. The score always looks at all.
+ENOUGH_STEPS = 6000
+# A difference below this is an error of rounding.
+ROUNDING = 1e-6
 # The operations that it takes to compile a bit of a program, and to filter one step, beside one for each edge.
 _WORK_A_BIT, _WORK_A_STEP = 5000, 20
 # A cycle of EM smooths three times. Each pass is as slow as this many filters and this many compilations.
@@ -30,7 +34,8 @@ _EM_PASSES, _FILTERS_A_PASS, _EM_COMPILATIONS = 3, 4.5, 2
 _TABLES_A_COMPILATION = 5
 # A table of this many rows takes twice as long to work out as the smallest.
 _SLOW_ROWS = 100
-# What a usual task may spend on scoring.
+# What a usual task may spend on scoring. One that runs only once may spend this many times as much.
+LONG_TASK = 3
 _ALLOWANCE = 0.8 * OPERATIONS_PER_SECOND
 
 

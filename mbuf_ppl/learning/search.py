@@ -12,14 +12,13 @@ import joblib
 
 from ..budget import Budget
 from ..model import History, MbufError, Model
-from .board import ROUND
 from .endings import ending_of
 from .finishing import finished, on_whole_history, working_set
-from .inquiry import Inquiry
 from .polishing.probabilities import fitted, rounded
 from .results import Learned, Progress, summary
-from .scheduling import perform
+from .scheduling import ROUND, perform
 from .scoring import Job
+from .state import SearchState
 from .warming import compile_kernels, needs_compiling, wake
 from .workers import workers_for
 
@@ -34,8 +33,8 @@ _CYCLES_TO_CONVERGE = 100
 class Effort:
     """The bounds of one search, as `learn` describes them.
 
-    A search `for_binding` returns a program that keeps all its memory in states. A `hurried` one stops once it
-    predicts well.
+    A search `for_binding` returns a program that keeps all its memory in states. A `hurried` one waits less
+    for a better program.
     """
 
     budget: Budget
@@ -97,52 +96,50 @@ def search(
             compile_kernels(parallel)
         budget, sample = effort.budget.lasting(seconds), working_set(history)
         reserved = 0 if sample is history else min(_LAST_STAGE_SHARE * seconds, _LAST_STAGE_SECONDS * len(history))
-        inquiry = Inquiry(
+        state = SearchState(
             sample, seed, budget.lasting(seconds - reserved), most_bits, effort.for_binding, effort.hurried
         )
 
         def report() -> None:
             if progress:
-                progress(Progress(*inquiry.leader(), inquiry.tasks, budget.used))
+                progress(Progress(*state.leader(), state.tasks, float(budget.used)))
 
         ending = "interrupted"
         with contextlib.suppress(KeyboardInterrupt):
             # Where they are sure to be needed, the workers start up while this process finds the first programs.
-            waking = parallel(joblib.delayed(wake)(os.getpid()) for _ in range(count * inquiry.is_sure_to_search))
-            inquiry.open(start)
+            waking = parallel(joblib.delayed(wake)(os.getpid()) for _ in range(count * state.is_sure_to_search))
+            state.open(start)
             list(waking)
             ending = _rounds(
-                inquiry,
+                state,
                 parallel,
                 effort.iterations or math.inf,
                 ROUND if effort.iterations else max(ROUND, count),
                 report,
             )
     job = Job(history, seed, budget.lasting(0) if ending == "interrupted" else budget, most_bits)
-    ranking = inquiry.ranking()
+    ranking = state.ranking()
     if sample is not history:
         ranking = on_whole_history(job, ranking)
-    return summary(history, finished(job, ranking), ranking, inquiry, ending, budget.used)
+    return summary(history, finished(job, ranking), ranking, state, ending, float(budget.used))
 
 
 def _rounds(
-    inquiry: Inquiry, parallel: joblib.Parallel, most_tasks: float, size: int, report: Callable[[], None]
+    state: SearchState, parallel: joblib.Parallel, most_tasks: float, size: int, report: Callable[[], None]
 ) -> str:
     """Run rounds of `size` tasks. Returns what ended them."""
-    while not inquiry.budget.is_spent:
-        if inquiry.is_settled:
+    while not state.budget.is_spent:
+        if state.is_settled:
             return "settled"
-        if inquiry.tasks >= most_tasks:
+        if state.tasks >= most_tasks:
             return "iterations"
-        planned = inquiry.next_round(int(min(size, most_tasks - inquiry.tasks)))
+        planned = state.next_round(int(min(size, most_tasks - state.tasks)))
         calls = (
-            joblib.delayed(perform)(
-                task, s.board.history, copy.deepcopy(inquiry.budget), inquiry.most_bits, os.getpid()
-            )
+            joblib.delayed(perform)(task, s.pool.history, copy.deepcopy(state.budget), state.most_bits, os.getpid())
             for s, task in planned
         )
         for outcome, (scheduler, task) in zip(parallel(calls), planned, strict=True):
-            inquiry.budget.spend(outcome.operations)
+            state.budget.spend(outcome.operations)
             scheduler.absorb(task, outcome)
             report()
     return "time"
@@ -153,7 +150,7 @@ def fit_probabilities(model: Model, history: History) -> Learned:
     budget, history = Budget.of(), history.aligned(model)
     job = Job(history, 0, budget)
     best = rounded(job, fitted(job, model, _CYCLES_TO_CONVERGE))
-    return summary(history, best, [], None, "settled", budget.used)
+    return summary(history, best, [], None, "settled", float(budget.used))
 
 
 def _require_positive(**numbers: float | None) -> None:

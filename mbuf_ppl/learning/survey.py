@@ -11,14 +11,13 @@ from ..inference.queries import sample_states
 from ..model import History, Model
 from ..model.expressions import Const, Ref, references
 from ..synthesis.rounding import rounded_weights
-from .columns.covers import Cover, likeliest_cover
 from .columns.leftovers import LONGEST_LAG, Leftovers
-from .columns.network import clock, indicators, seen_columns, seen_network
+from .columns.network import SUGGESTIVE, clock, indicators, seen_columns, seen_network
 from .columns.sketches import Column, Guess, action_columns, guess_from, state_columns
 from .columns.tracking import shared_counters
 from .polishing.edits import with_noise
 from .programs import FEWEST_EPISODES
-from .scoring import BITS_PER_NAT, Candidate, GiveUp, Job, cheapest
+from .scoring import Candidate, GiveUp, Job, cheapest
 from .views import View, spliced
 
 # A log of up to this many observations is searched whole. So large may a group of a wider log's columns grow.
@@ -34,7 +33,6 @@ _LONGEST_CLOCK = 32
 _SHARED_BY, _COUNTERS_GAIN = 3, 0.15
 # A group is given all actions if they have no more joint values than this, and otherwise those that it goes with.
 _FEW_ACTIONS = 16
-_ACTION_DEVIATIONS = 4.5
 # It is also given up to this many other columns whose past goes with it.
 _MOST_FORERUNNERS = 2
 # A column looks like noise if its rule leaves this share of its bits unexplained.
@@ -43,23 +41,16 @@ _LIKE_NOISE = 0.95
 
 @dataclass(frozen=True)
 class Survey:
-    """`network` may read the `known` states. Each of the `views` needs a search of its own.
-
-    If there is a `cover`, all of them are of the `history` outside it.
-    """
+    """`network` may read the `known` states. Each of the `views` needs a search of its own."""
 
     history: History
     network: Candidate
     known: Sequence[Guess]
     views: list[View]
-    cover: Cover | None = None
 
-    def program(self, found: Sequence[Model] = ()) -> Model:
+    def program(self, found: Sequence[Model]) -> Model:
         """That of the whole log: the network, with the programs `found` for the views in place of their rules."""
-        program = self.network.program
-        if found:
-            program = spliced(self.history, zip(self.views, found, strict=True), self.known, program.rules)
-        return self.cover.put_on(program) if self.cover else program
+        return spliced(self.history, zip(self.views, found, strict=True), self.known, self.network.program.rules)
 
 
 def best_network(job: Job) -> Candidate:
@@ -84,18 +75,7 @@ def _scored(job: Job, network: Model) -> Candidate:
 
 
 def surveyed(job: Job, network: Candidate) -> Survey:
-    """`network` is the best of the whole log."""
-    cover = likeliest_cover(job.history) if len(job.history.observations) > LARGEST_GROUP else None
-    if cover:
-        outside = job.on(cover.outside)
-        behind = best_network(outside)
-        if cover.put_on(behind.program).length_bits + cover.bits - behind.log_likelihood * BITS_PER_NAT < network.cost:
-            return replace(_beyond(outside, behind), cover=cover)
-    return _beyond(job, network)
-
-
-def _beyond(job: Job, network: Candidate) -> Survey:
-    """What a network leaves to search for."""
+    """What the best network of the whole log leaves to search for."""
     history = job.history
     names = [observation.name for observation in history.observations]
     whole = Survey(history, network, (), [View(history, tuple(names), action_columns(history))])
@@ -161,7 +141,7 @@ def _view(history: History, network: Model, known: Sequence[Guess], leftovers: L
     if math.prod(action.size for action in history.actions) > _FEW_ACTIONS:
         rows, owners = indicators(actions, len(history))
         strengths = leftovers.against(rows, range(LONGEST_LAG))[group].max(0)
-        related = {actions[owner].input.ref.name for owner in owners[strengths > _ACTION_DEVIATIONS]}
+        related = {actions[owner].input.ref.name for owner in owners[strengths > SUGGESTIVE]}
         related |= {ref.name for ref in read}
         # A column that looks like noise may be a parity, which goes with none of its parts.
         if min(leftovers.shares[place] for place in group) < _LIKE_NOISE:

@@ -15,12 +15,12 @@ from .coding import assignment, paths
 from .columns import chains, lags
 from .columns.graded import GradedRule, Mood
 from .columns.tracking import sensors_counters
-from .inquiry import stateless
 from .machines import flat
 from .machines.automaton import Symbols, automaton_path
 from .polishing.polish import polished
 from .scheduling import ignore_interrupts
 from .scoring import Job
+from .state import stateless
 
 
 @kernel()

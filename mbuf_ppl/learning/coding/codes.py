@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..programs import hidden
-from ..scoring import MOST_STATES, Job
+from ..scoring import MOST_STATES, ROUNDING, Job
 from .paths import Encoding, Path, distinct_rows, encoding_of
 
 # What a state shows, or where it leads, is looked at under this many joint actions.
@@ -20,7 +20,6 @@ _MOST_WASTE = 8
 _MOST_VALUES_SWAPPED, _MOST_STATES_INVERTED, _MOST_STATES_SWAPPED = 6, 40, 16
 # States lie on a line or a ring although this share of the moves skips over some.
 _STRAY_SHARE = 0.02
-_ROUNDING = 1e-9
 
 
 def _with_column(encoding: Encoding, index: int, column: np.ndarray, values: tuple | None = None) -> Encoding:
@@ -68,7 +67,7 @@ def derived(job: Job, path: Path) -> Encoding | None:
         # Prefer what tells most states apart for its size.
         gains = [_entropy(cells * len(domain) + column) - _entropy(cells) for column, domain in options]
         merits = [
-            gain / np.log2(len(d)) + _WHIM * job.rng.random() - _FAVOUR * i if gain > _ROUNDING else -np.inf
+            gain / np.log2(len(d)) + _WHIM * job.rng.random() - _FAVOUR * i if gain > ROUNDING else -np.inf
             for i, (gain, (_, d)) in enumerate(zip(gains, options, strict=True))
         ]
         if max(merits, default=-np.inf) == -np.inf:

@@ -18,8 +18,6 @@ _DERIVED_CODES = 4
 _TIGHT_ODDS = 3
 # A shape has up to this many variables of the size of one of the log's columns.
 _MOST_LIKE_A_COLUMN = 3
-# This often a state may read the new values of others.
-_CHAINED = 0.15
 
 
 def _shapes(job: Job, count: int) -> list[list[int]]:
@@ -54,4 +52,4 @@ def encoded_path(job: Job, path: Path) -> Encoding:
     share = search_share(job)
     starts = [replace(start, share=share) for start in starts]
     best = min(starts, key=lambda start: fitted_cost(job, start))
-    return recoded(job, best, effort_for(path), chained=job.rng.random() < _CHAINED)
+    return recoded(job, best, effort_for(path))

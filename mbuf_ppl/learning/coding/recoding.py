@@ -8,7 +8,7 @@ import numpy as np
 from ...model.expressions import references
 from ...synthesis.formulas import Fit
 from .. import work
-from ..scoring import Job
+from ..scoring import ROUNDING, Job
 from .codes import recodings, reshapings
 from .paths import Encoding, Path
 
@@ -20,11 +20,12 @@ _BITS_A_FIT, _ROWS_A_FIT, _MANY_VALUED_FIT = 40, 500, 8
 _EFFORT_A_STATE, _MOST_EFFORT = 200, 3000
 # At best, a rule that is still to be refitted shrinks to this many bits, and a state's loses this share of its noise.
 _SHORTEST_RULE, _HOPED_SHARE = 4, 0.5
-# A step is one that saves this much. A detour may cost this much, from no further above the best than this.
-_SMALLEST_STEP, _LONGEST_DETOUR, _HIGHEST_START = 0.1, 12, 6
-_EFFORT_A_DETOUR = 100
+# A detour may cost this many bits, from half as far above the best. There is one for each so much effort.
+_LONGEST_DETOUR, _EFFORT_A_DETOUR = 12, 100
 # Recoding is judged as if the log had one of these numbers of steps.
 _SEARCH_STEPS = (300, 600, 2000)
+# This often a state may read the new values of others.
+_CHAINED = 0.2
 
 
 class _Fitted(NamedTuple):
@@ -82,9 +83,9 @@ class _Search:
         return _Fitted(encoding, fits)
 
 
-def recoded(job: Job, start: Encoding, effort: int, chained: bool = False) -> Encoding:
+def recoded(job: Job, start: Encoding, effort: int) -> Encoding:
     """Descend, now and then sideways, for at most about `effort` fits of a rule."""
-    search = _Search(job, chained)
+    search = _Search(job, chained=job.rng.random() < _CHAINED)
     current = best = search.whole(start) or _Fitted(start, [])
     visited = {start.codes.tobytes()}
     while search.fits_made < effort and start.variables:
@@ -98,11 +99,11 @@ def recoded(job: Job, start: Encoding, effort: int, chained: bool = False) -> En
             limit = current.cost + _LONGEST_DETOUR
             same_shape = len(encoding.variables) == len(current.encoding.variables)
             trial = search.partial(current, encoding, limit) if same_shape else search.whole(encoding, limit)
-            if trial and trial.cost < current.cost - _SMALLEST_STEP:
+            if trial and trial.cost < current.cost - ROUNDING:
                 step = trial
                 break
             detours += [trial] if trial else []
-        may_wander = current.cost <= best.cost + _HIGHEST_START and len(visited) < effort / _EFFORT_A_DETOUR
+        may_wander = current.cost <= best.cost + _LONGEST_DETOUR / 2 and len(visited) < effort / _EFFORT_A_DETOUR
         if step is None and detours and may_wander:
             step = min(detours, key=lambda trial: trial.cost + job.rng.exponential(2))
         if step is None:

@@ -16,6 +16,7 @@ from ...inference.hmm.model import HMM
 from ...inference.hmm.transitions import dense
 from ...kernels import kernel
 from ...model import Variable
+from .. import work
 from ..coding.paths import distinct_rows
 from ..scoring import BITS_PER_NAT, Job
 from .sketches import Column, Guess
@@ -66,7 +67,7 @@ class Evidence:
 
     def fitted(self, job: Job, parents: Parents, pairs: np.ndarray, passes: int) -> Chain:
         """EM, starting from the posterior `pairs`."""
-        job.spend()
+        job.spend(passes * self.slowness * work.forward_backward(*pairs.shape[:2]) / 2)
         moves, senses = self._contexts(parents.moving), self._contexts(parents.showing)
         if max(moves.max(), senses.max()) >= _MOST_ROWS:
             return Chain(parents, np.inf, pairs)

@@ -21,6 +21,7 @@ from ...model.expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Una
 from ...model.factors import digits_of
 from ...model.linear import Term, weighted_sum
 from ...synthesis.rounding import rounded_weights
+from .. import work
 from ..polishing.edits import with_noise
 from ..programs import assemble, hidden
 from ..scoring import BITS_PER_NAT, Job
@@ -129,7 +130,7 @@ class GradedRule:
         rows, owners = self._rows_of(weights)
         levels, curvature, sizes = _levels(moods), np.eye(len(rows)), [mood.size for mood in moods]
         for remaining in reversed(range(passes + 1)):
-            self._job.spend()
+            self._job.spend(work.forward_backward(rows.shape[1], levels.shape[1] + len(rows)))
             chances = expit((levels[owners].T * values) @ rows)
             likelihoods = np.where(self._is_seen, abs(1 - self._target - chances), 1) + np.finfo(float).eps
             moves: np.ndarray = np.ones((1, 1))

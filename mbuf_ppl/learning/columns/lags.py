@@ -1,5 +1,6 @@
 """Programs that explain a coin by the past: delay lines and xor registers, which EM finds slowly or never."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import reduce
@@ -16,7 +17,6 @@ from ...model.expressions import (
     Binary,
     Expr,
     Flip,
-    If,
     Ref,
     Table,
     children,
@@ -26,32 +26,29 @@ from ...model.expressions import (
 )
 from ...synthesis.fitting import fit_rule
 from ...synthesis.formulas import coin
+from ...synthesis.parents import PARENT_BITS
 from ...synthesis.terms import Input
 from ..coding.paths import action_input, distinct_rows
-from ..polishing.edits import coins, edited, places, replaced, simplified, with_noise
+from ..polishing.edits import FIRST_NOISE, coins, edited, places, replaced, with_noise
 from ..programs import hidden
-from ..scoring import MOST_STATES, Job, joint_states
-from .relays import best_chain, gates_of
+from ..scoring import ENOUGH_STEPS, MOST_STATES, Job, joint_states
 
 # A line of this many states has as many joint values as a program may.
-_LONGEST = 12
+_LONGEST = MOST_STATES.bit_length() - 1
 # About the length of a state that only delays another.
 _DELAY_BITS = 8
 # The transform takes 2^columns steps. The search of small sets can afford more columns.
 _TRANSFORM_COLUMNS, _SPARSE_COLUMNS = 19, 44
 # A state counts as known at a step where one value has this posterior.
 _SURE = 0.9
-_REGRESSION_STEPS = 6000
-# The past that is searched is shared among up to this many other variables, each of which keeps at least these lags.
-_MOST_SOURCES, _FEWEST_LAGS = 8, 3
+# The past that is searched is shared among some variables, each of which keeps at least these lags.
+_FEWEST_LAGS = 3
 # Actions are drawn before states with this head start, on a scale of one, as they are known for certain.
 _ACTIONS_FIRST = 0.5
-# About what each term of a parity, and each step of its reach, adds to a program.
-_TERM_BITS, _REACH_BITS = 5, 2
-# This many of the transform's peaks are tried, and a parity is built if it saves this many bits.
-_PEAKS, _WORTH_BUILDING = 4, 15
-# All small sets are tried: of up to six columns among this many, and of up to four among more.
-_FEW_COLUMNS, _TERMS_AMONG_FEW, _TERMS_AMONG_MANY = 24, 6, 4
+# This many of the transform's peaks are tried.
+_PEAKS = 4
+# All small sets of columns are tried, up to the largest size of which there are no more sets than this.
+_MOST_SETS = 150_000
 _WORD_BITS = 64
 # A regression is offered this many columns, needs this many steps, and is as long as this share of them would pay for.
 _REGRESSION_COLUMNS, _FEWEST_STEPS, _REGRESSION_SHARE = (14, 21, 30), 50, 0.25
@@ -59,10 +56,6 @@ _REGRESSION_COLUMNS, _FEWEST_STEPS, _REGRESSION_SHARE = (14, 21, 30), 50, 0.25
 _MOST_TELLING, _TELLING = 6, 8
 # A longer table has only learned the log by heart.
 _MOST_ROWS = 64
-_FIRST_NOISE = 0.001
-# Chains of relays are sought from this many sources, on this many steps. The best of some thousand chains has a merit
-# of up to the last number by chance.
-_RELAY_SOURCES, _RELAY_STEPS, _RELAY_MERIT = 4, 8000, 50
 
 
 def promotions(program: Model) -> list[tuple[Model, str]]:
@@ -107,8 +100,7 @@ class _Past:
     def pool(self, size: int, boolean: bool) -> list[Ref]:
         """The target's own past and that of a few other variables, taken at random if not all fit."""
         names = [n for n in self.sources[1:] if not boolean or self.program.variables[n].kind == "Boolean"]
-        counts = [n for n in range(1, _MOST_SOURCES + 1) if size // (n + 1) >= _FEWEST_LAGS]
-        count = min(len(names), self.job.pick(counts))
+        count = min(len(names), self.job.pick(range(1, size // _FEWEST_LAGS)))
         actions = {a.name for a in self.program.actions}
         names = sorted(names, key=lambda name: self.job.rng.random() + _ACTIONS_FIRST * (name not in actions))[:count]
         longest = min(_LONGEST, size // (count + 1))
@@ -134,7 +126,7 @@ class _Past:
         wrong = reduce(np.bitwise_xor, map(self.values, every))[reduce(np.logical_and, map(self.known, every))]
         rate = (wrong.sum() + 1 / 2) / (len(wrong) + 1)
         saved = len(wrong) * (1 + rate * math.log2(rate) + (1 - rate) * math.log2(1 - rate))
-        return rate, saved - _TERM_BITS * len(refs) - _REACH_BITS * max(ref.lag for ref in refs)
+        return rate, saved - PARENT_BITS * len(refs) - _DELAY_BITS * max(ref.lag for ref in refs)
 
 
 def _parities(past: _Past) -> Iterator[list[Ref]]:
@@ -152,7 +144,8 @@ def _parities(past: _Past) -> Iterator[list[Ref]]:
         np.array([np.packbits(np.pad(column(ref), padding).astype(bool)).view(np.uint64) for ref in [target, *pool]])
         for column in (past.values, past.known)
     )
-    for members in _sparse_parities(values, known, _TERMS_AMONG_MANY if len(pool) > _FEW_COLUMNS else _TERMS_AMONG_FEW):
+    sizes = itertools.takewhile(lambda size: math.comb(len(pool), size) <= _MOST_SETS, range(1, len(pool) + 1))
+    for members in _sparse_parities(values, known, max(sizes)):
         yield [pool[i - 1] for i in members if i]
 
 
@@ -176,7 +169,7 @@ def _regression(past: _Past) -> Model | None:
     usable = past.known(Ref(past.target)) & (past.age >= min(max(ref.lag for ref in pool), np.median(past.age)))
     if usable.sum() < _FEWEST_STEPS:
         usable = past.age >= 0
-    usable &= usable.cumsum() <= _REGRESSION_STEPS
+    usable &= usable.cumsum() <= ENOUGH_STEPS
     rows, _, weights = distinct_rows(np.array([past.values(ref)[usable] for ref in [*pool, Ref(past.target)]]))
     base = action_input(past.job.history, variable).length
     inputs = [Input(r, program.variables[r.name], base + _DELAY_BITS * (r.lag - (r.name in past.sure))) for r in pool]
@@ -202,31 +195,8 @@ def _regression(past: _Past) -> Model | None:
 
     if isinstance(rule, Table) and len(rule.keys) > _MOST_ROWS:
         return None
-    rules[past.target] = remembered(rule if coins(rule) else with_noise(variable, rule, _FIRST_NOISE))
+    rules[past.target] = remembered(rule if coins(rule) else with_noise(variable, rule, FIRST_NOISE))
     return edited(past.job.history, program, rules, tuple(added.values()))
-
-
-def _relayed(past: _Past) -> Model | None:
-    """The target as the end of a chain of relays, from an action or another state."""
-    program, history = past.program, past.job.history[:_RELAY_STEPS]
-    names = [name for name in past.sources[1:] if program.variables[name].kind == "Boolean"]
-    refs = [Ref(names[i], int(names[i] in past.sure)) for i in past.job.rng.permutation(len(names))[:_RELAY_SOURCES]]
-    target = np.where(past.known(Ref(past.target)), past.values(Ref(past.target)), -1)[: len(history)]
-    if not history.actions or not refs or (target >= 0).sum() < _FEWEST_STEPS:
-        return None
-    gates = gates_of(history)
-    matches = {ref: best_chain(past.values(ref)[: len(history)], target, gates) for ref in refs}
-    source = max(matches, key=lambda ref: matches[ref].merit)
-    if matches[source].merit < _RELAY_MERIT:
-        return None
-    line = [hidden(place + 1) for place in range(len(matches[source].chain))]
-    inputs = [source, *(Ref(state.name, 1) for state in line)]
-    rules = {
-        state.name: simplified(If(gate, read, Ref(state.name, 1)))
-        for state, gate, read in zip(line, matches[source].chain, inputs, strict=False)
-    }
-    rules[past.target] = Binary("xor", Ref(line[-1].name), coin(matches[source].rate, 1))
-    return edited(past.job.history, program, rules, tuple(line))
 
 
 def explained(job: Job, program: Model, target: str) -> list[Model]:
@@ -236,9 +206,8 @@ def explained(job: Job, program: Model, target: str) -> list[Model]:
     if program.variables[target].kind == "Boolean":
         scored = [(*past.error_rate(refs), refs) for refs in dict.fromkeys(map(tuple, _parities(past))) if refs]  # type: ignore[arg-type]
         for rate, saved, refs in sorted(scored, key=lambda item: -item[1])[:2]:
-            if saved > _WORTH_BUILDING:
+            if saved > 0:
                 found.append(_shift_register(past, list(refs), rate))
-        found.append(_relayed(past))
     return [p for p in dict.fromkeys(found) if p and joint_states(p) <= MOST_STATES]
 
 

@@ -11,7 +11,7 @@ from ...synthesis.terms import Input
 from ..polishing.edits import coins
 from ..polishing.polish import made_possible
 from ..polishing.probabilities import tuned
-from ..scoring import MOST_EDGES, MOST_STATES, Candidate, Job, edges, joint_states
+from ..scoring import ENOUGH_STEPS, MOST_EDGES, MOST_STATES, Candidate, Job, edges, joint_states
 from .chains import Evidence, Parents, drawn
 from .sketches import SHARES, Column, Guess, action_columns, rule_from, sketched, state_columns
 from .tracking import sensors_counters
@@ -23,8 +23,6 @@ _MOST_CHAINS = 8
 _STEADY_STEPS = 6
 # A mode is sought only for a sensor that seems stuck at more than this share of the steps.
 _STUCK_SHARE = 0.2
-# The layers show in this many steps as well as in more.
-_ENOUGH_STEPS = 8000
 
 
 def steady(history: History, shown: np.ndarray) -> np.ndarray:
@@ -83,7 +81,7 @@ def _layered(job: Job) -> list[Model]:
 
 def best_layered(job: Job) -> Candidate | None:
     """The best of those programs, with its probabilities fitted."""
-    beginning = job.on(job.history[:_ENOUGH_STEPS])
+    beginning = job.on(job.history[:ENOUGH_STEPS])
     programs = [p for p in _layered(beginning) if joint_states(p) <= MOST_STATES and edges(p) <= MOST_EDGES]
     found = [tuned(job, possible, 2) for program in programs if (possible := made_possible(job, program))]
     return min(found, key=lambda candidate: candidate.cost, default=None)

@@ -23,17 +23,17 @@ _DOUBTFUL_SHARE = 0.6
 
 
 class Leftovers:
-    """Each step's error, and how much more it surprised than usual, for each observation and, if asked, each state.
+    """Each step's error, and how much more it surprised than usual, for each observation.
 
     The states are drawn from their posterior. If the program is right, that and the log are a run of it, and so the
     leftovers are noise.
     """
 
-    def __init__(self, history: History, program: Model, with_states: bool = False) -> None:
+    def __init__(self, history: History, program: Model) -> None:
         self.history, steps = history, len(history)
         path = sample_states(program, history, seed=0)[0]
         errors, surprises, self.shares = [], [], []
-        for variable in history.observations + program.states * with_states:
+        for variable in history.observations:
             factor, column = program.factors[variable.name], path.column(Ref(variable.name))
             parents = zip(factor.parents, factor.strides, strict=True)
             rows, is_known = np.zeros(steps, int), column >= 0

@@ -23,8 +23,8 @@ from .sketches import Column, Guess, action_columns, state_columns
 _SHORTLIST = 20
 _SHORTLISTED_ALONE, _SHORTLISTED_PAIRS = 6, 3
 _SHORTLISTINGS = 4
-# A column of this step is offered only if it goes with what the last step leaves unexplained, by this many deviations.
-_PRESENT_DEVIATIONS = 4.5
+# A column is worth offering to a rule if it goes with what is unexplained by this many standard deviations.
+SUGGESTIVE = 4.5
 # An observation that is sometimes missing becomes a hidden variable once a rule reads it, so only a few may be read.
 _MOST_INCOMPLETE = 8
 # A value's indicator stands for it in the shortlisting, for this many values of a column.
@@ -144,7 +144,7 @@ def seen_network(history: History, known: Sequence[Guess], budget: Budget) -> Mo
             budget.spend(work.rule_search(len(history)))
             own = seen_columns(history, 1, [observation.name])[0]
             parents = _parents(past, target, observation.size, own)
-            is_linked = present.deviations(_residual(parents, target)) > _PRESENT_DEVIATIONS
+            is_linked = present.deviations(_residual(parents, target)) > SUGGESTIVE
             linked = [column for column, link in zip(present.columns, is_linked, strict=True) if link]
             # Where a column's last value is a parent, its present one may say the same in fewer words.
             fresher = [now[name] for column in parents if (name := column.input.ref.name) in now]

@@ -17,7 +17,7 @@ from ...synthesis.parents import PARENT_BITS, choose_parents, count_table
 from ...synthesis.rounding import rounded_weights
 from ...synthesis.trees import Counted, sparse_table, tree
 from ..coding.paths import distinct_rows
-from ..polishing.edits import stays_in_range, with_noise
+from ..polishing.edits import FIRST_NOISE, stays_in_range, with_noise
 from ..polishing.probabilities import outcome_counts
 from .sketches import Column
 
@@ -25,8 +25,6 @@ from .sketches import Column
 _TREE_ROWS = 2**12
 # The search for arithmetic takes seconds on larger tables, in which it has never found any.
 _FORMULA_ROWS = 2**9
-# Where a formula has exceptions, the fit of its noise starts from this rate.
-_FIRST_NOISE = 1e-3
 
 
 class RuleFitter:
@@ -78,6 +76,6 @@ class RuleFitter:
             return
         chances = tabulate(variable, formula, self._variables).dense
         if (counts[chances == 0] > 0).any():
-            formula = with_noise(variable, formula, _FIRST_NOISE)
+            formula = with_noise(variable, formula, FIRST_NOISE)
         outcomes = outcome_counts(variable.name, formula, self._variables, counts)
         yield with_distributions(formula, list(map(rounded_weights, outcomes)))

@@ -17,13 +17,14 @@ from ...model.expressions import Binary, references
 from .. import work
 from ..coding.paths import distinct_rows
 from ..programs import hidden
-from ..scoring import Job
+from ..scoring import ENOUGH_STEPS, ROUNDING, Job
 from .counters import Conditions, Counter, count, long_counters, neighbours, switches, tests_of
 from .sketches import Guess, action_columns, state_columns
 
-_MOST_COUNTERS, _MOST_LATER_COUNTERS, _MOST_SHARED_COUNTERS = 6, 3, 3
+# So many counters are sought for the sensors at first, and half as many in any further search.
+_MOST_COUNTERS = 6
 # All candidates are tried on this many steps, and only the best few are then improved on more.
-_SCREENING_STEPS, _CLIMBING_STEPS = 3000, 8000
+_SCREENING_STEPS = 3000
 _FINALISTS = 4
 # These keep one round of candidates to some tens of thousands in a log with many actions.
 _MOST_MOVES, _MOST_TESTS, _MOST_UNDOINGS = 16, 36, 8
@@ -38,7 +39,6 @@ _PRIOR = 0.2
 # A counter has stayed, risen or fallen.
 _WAYS = 3
 _SIZE = Counter._fields.index("size")
-_ROUNDING = 1e-6
 
 
 class Target(NamedTuple):
@@ -134,8 +134,8 @@ class _Round:
     def _climbed(self, counter: Counter) -> tuple[float, Counter]:
         while True:
             options = [counter, *neighbours(counter, self.conditions, self._simple)]
-            savings = self._savings(options, self._steps(_CLIMBING_STEPS))
-            if savings.max() <= savings[0] + _ROUNDING:
+            savings = self._savings(options, self._steps(ENOUGH_STEPS))
+            if savings.max() <= savings[0] + ROUNDING:
                 return float(savings[0]), counter
             counter = options[int(savings.argmax())]
 
@@ -186,7 +186,7 @@ def shared_counters(job: Job) -> list[Guess]:
     first = _Round(job, beginning, targets, []).best("first")
     if first is None or _total_bits(targets, [first]) > (1 - _PROMISING) * _total_bits(targets, []):
         return []
-    return tracked(job, _sensor_targets(job.history, True), [], _MOST_SHARED_COUNTERS, "counter")
+    return tracked(job, _sensor_targets(job.history, True), [], _MOST_COUNTERS // 2, "counter")
 
 
 def sensors_counters(job: Job) -> list[Guess]:
@@ -201,7 +201,7 @@ def sensors_counters(job: Job) -> list[Guess]:
     is_unexplained = _total_bits(helped, found) > _EXPLAINED * len(helped) * len(job.history)
     if len(found) == _MOST_COUNTERS and is_unexplained:
         return []
-    more = tracked(job, alone, found, _MOST_LATER_COUNTERS, "later counter")
+    more = tracked(job, alone, found, _MOST_COUNTERS // 2, "later counter")
     return found + more if _total_bits(alone, found + more) < _total_bits(helped, found) else found
 
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import kernel
+from ..scoring import ROUNDING
 
 _NONE = -1
 # The columns of the tree. Row r holds the edge that first led to node r, and last that node's own first edge.
 _SYMBOL, _COUNT, _TARGET, _NEXT, _FIRST = range(5)
-# Rounding makes the loss of a perfect agreement a little more than zero.
-_ROUNDING = 1e-6
 
 
 class Symbols(NamedTuple):
@@ -38,7 +37,7 @@ def automaton_path(
     tree = _prefix_tree(coded, symbols.first)
     if not tolerance and _has_disagreement(tree, outputs):
         return None
-    if not _merge_all(tree, outputs, int(symbols.inputs.max()) + 1, tolerance + _ROUNDING, breadth, most_states):
+    if not _merge_all(tree, outputs, int(symbols.inputs.max()) + 1, tolerance + ROUNDING, breadth, most_states):
         return None
     nodes = _follow(tree, coded, symbols.first)
     # States are numbered as the log first meets them, so every episode starts in 0.

@@ -9,10 +9,10 @@ from ...model import History, Model
 from .. import work
 from ..coding.paths import Path
 from ..scoring import GiveUp, Job
-from .growth import affordable, flattened, split
+from .growth import LARGEST_FIT, SOFTNESS, flattened, split
 from .machine import (
-    BATCH_SMOOTHING,
     IN_USE,
+    SMOOTHING,
     Machine,
     Wiring,
     banded_machine,
@@ -27,27 +27,22 @@ from .merging import minimised, penalised
 _TRAINING_SHARE = 0.85
 # Each joint action has a matrix of its own, which the steps must fill.
 _MOST_INPUTS = 16
-# Passes of stepwise EM from a random start and from a split machine, in batches of this many steps. A log shorter than
-# the next number gets more passes, by up to the last factor.
-_FRESH_PASSES, _SPLIT_PASSES, _BATCH = 14, 10, 1000
-_SHORT_LOG, _MOST_MORE_PASSES = 8000, 6
+# The chance that each action which is not known to matter is let in is one of these.
+CURIOSITY = (0.0, 0.5, 1.0, 1.0)
+# Passes of stepwise EM.
+_PASSES = 12
 # At the end, whole passes until one gains less than these nats.
 _LAST_PASSES, _CONVERGED = 10, 0.5
-# A machine is hopeless if, before any merging, it is this many nats a step behind a program.
+# An HMM is hopeless if, before any merging, it is this many nats a step behind a program.
 _HOPELESS = 0.005
-# An idle action gains about this many nats for each probability that it adds, by chance, give or take the second.
-_CHANCE_GAIN, _CHANCE_SPREAD = 0.9, 6
-_PROBE_SMOOTHING = 0.01
+# An idle action gains about a nat for each probability that it adds, as Akaike's criterion has it, give or take this.
+_CHANCE_SPREAD = 6
 # How uneven a random start's moves are.
 _SHARPNESS = (1.0, 1.5, 2.5)
-# States are split up to this many times over, while each time gains these nats.
-_MOST_SPLITS, _WORTH_ANOTHER_SPLIT = 3, 40
-# Before a split, counts are smoothed and weights are added to the moves and the sensors, so that EM can leave them.
-_SPLIT_SMOOTHING, _MOVE_SOFTNESS, _SENSE_SOFTNESS = 0.5, (0.01, 0.1), 0.02
-# A machine of up to the first size may be split into more than two copies, and one above the second is only refitted.
-_SMALL, _LARGEST_SPLIT, _COPIES = 12, 89, (2, 3, 4)
-# The share of the time that each rule of a program is taken to be wrong, and the copies of each of its joint states.
-_PROGRAM_SOFTNESS, _PROGRAM_COPIES = (0.02, 0.1), (2, 4)
+# An HMM is better than another if its merit is higher by these nats.
+BETTER_MERIT = 20
+# A split makes up to this many copies of each state.
+_MOST_COPIES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,24 +120,22 @@ def _blind_to(
 def _without_idle_actions(job: Job, wiring: Wiring, machine: Machine) -> tuple[Wiring, Machine]:
     """Drop each action from the transitions or an observation, where that loses no more than chance had gained."""
     history = job.history[: training_steps(job.history)]
-    fit = machine.log_likelihood(wiring.steps(history), _PROBE_SMOOTHING)
+    fit = machine.log_likelihood(wiring.steps(history), SMOOTHING)
     for reader, names in [*wiring.contexts.items(), (None, wiring.movers)]:
         for action in names:
             job.spend(work.forward_backward(len(history), machine.size) / 2)
             fewer, blind, saved = _blind_to(history, wiring, machine, reader, action)
-            trial = blind.log_likelihood(fewer.steps(history), _PROBE_SMOOTHING)
-            if fit - trial <= _CHANCE_GAIN * saved * (history.variables[action].size - 1) + _CHANCE_SPREAD:
+            trial = blind.log_likelihood(fewer.steps(history), SMOOTHING)
+            if fit - trial <= saved * (history.variables[action].size - 1) + _CHANCE_SPREAD:
                 wiring, machine, fit = fewer, blind, trial
     return wiring, machine
 
 
-def fitted_flat(
-    job: Job, wiring: Wiring, start: Machine, passes: float = _FRESH_PASSES, rival: Model | None = None
-) -> Flat:
+def fitted_flat(job: Job, wiring: Wiring, start: Machine, passes: float = _PASSES, rival: Model | None = None) -> Flat:
     """Train, merge and prune. A machine that cannot match the program `rival` even by overfitting ends the task."""
     history, cut = job.history, training_steps(job.history)
     steps = wiring.steps(history).part(0, cut)
-    machine = trained(job, start, steps, _BATCH, passes * min(max(1, _SHORT_LOG / cut), _MOST_MORE_PASSES))
+    machine = trained(job, start, steps, passes)
     if rival and converged(job, machine, steps, 2)[1] < log_likelihood(rival, history[:cut]) - _HOPELESS * cut:
         raise GiveUp
     machine, _ = minimised(job, machine, steps)
@@ -151,9 +144,7 @@ def fitted_flat(
         machine, _ = minimised(job, machine, wiring.steps(history).part(0, cut))
     steps = wiring.steps(history)
     machine, fit = converged(job, machine, steps.part(0, cut), _LAST_PASSES, _CONVERGED)
-    held_out = machine.log_likelihood(steps, BATCH_SMOOTHING) - machine.log_likelihood(
-        steps.part(0, cut), BATCH_SMOOTHING
-    )
+    held_out = machine.log_likelihood(steps, SMOOTHING) - machine.log_likelihood(steps.part(0, cut), SMOOTHING)
     return Flat(wiring, machine, penalised(machine, fit), held_out)
 
 
@@ -167,32 +158,24 @@ def fresh_flat(job: Job, wiring: Wiring, size: int, banded: bool, rival: Model |
 
 def refined_flat(job: Job, flat: Flat) -> Flat:
     """Split every state, fit again and merge again, for as long as that pays: the usual way out of a local optimum."""
-    for _ in range(_MOST_SPLITS):
-        before, flat = flat, max(flat, _split_once(job, flat), key=lambda found: found.merit)
-        if flat.merit < before.merit + _WORTH_ANOTHER_SPLIT:
-            break
-    return flat
+    while True:
+        moves, senses, _ = flat.machine.probabilities(SMOOTHING)
+        softness = job.pick(SOFTNESS)
+        soft = replace(flat.machine, moves=moves + softness / flat.machine.size, senses=senses + min(SOFTNESS))
+        trial = _split_and_fitted(job, flat.wiring, soft)
+        if trial.merit < flat.merit + BETTER_MERIT:
+            return max(flat, trial, key=lambda found: found.merit)
+        flat = trial
 
 
-def _split_once(job: Job, flat: Flat) -> Flat:
-    machine = flat.machine
-    moves, senses, _ = machine.probabilities(_SPLIT_SMOOTHING)
-    soft = Machine(
-        machine.groups,
-        moves.astype(float) + job.pick(_MOVE_SOFTNESS) / machine.size,
-        senses + _SENSE_SOFTNESS,
-        machine.starts,
-    )
-    copies = 2 if machine.size > _SMALL else job.pick(_COPIES)
-    return fitted_flat(
-        job, flat.wiring, split(job, soft, copies) if machine.size <= _LARGEST_SPLIT else soft, _SPLIT_PASSES
-    )
+def _split_and_fitted(job: Job, wiring: Wiring, machine: Machine) -> Flat:
+    """A small one may get more copies than two. One that is too large for two is only refitted."""
+    copies = job.pick([2, *(n for n in range(3, _MOST_COPIES + 1) if 2 * n * machine.size <= LARGEST_FIT)])
+    return fitted_flat(job, wiring, split(job, machine, copies) if machine.size < LARGEST_FIT * 2 / 3 else machine)
 
 
 def flat_from_program(job: Job, program: Model, wiring: Wiring) -> Flat:
-    machine = flattened(job, program, wiring, job.pick(_PROGRAM_SOFTNESS))
-    copies = max([1] + [n for n in (2, job.pick(_PROGRAM_COPIES)) if affordable(job, wiring, n * machine.size)])
-    return fitted_flat(job, wiring, split(job, machine, copies), _SPLIT_PASSES)
+    return _split_and_fitted(job, wiring, flattened(job, program, wiring, job.pick(SOFTNESS)))
 
 
 def drawn_path(job: Job, flat: Flat) -> Path:

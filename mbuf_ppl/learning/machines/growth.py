@@ -6,23 +6,21 @@ import numpy as np
 
 from ...model import Model
 from ...model.factors import digits_of
-from ...synthesis.parents import choose_parents
+from ...synthesis.parents import PARENT_BITS, choose_parents
 from .. import work
 from ..coding.paths import Encoding, encoding_of
 from ..scoring import Job
-from .machine import Machine, Wiring, joint_size
+from .machine import BATCH, SMOOTHING, Machine, Wiring, joint_size, memory
 
-MOST_FLAT_STATES = 256
+LARGEST_FIT = 128
 _MOST_ENTRIES = 2**16
-# Copies of a state differ at random, in their moves and in their sensors, by factors in these ranges. One time in three
+# Copies of a state differ at random, in their moves and in their sensors, by factors in this range. One time in three
 # they also tend to stay what they are, which suits a slow variable.
-_MOVE_SPREAD, _SENSE_SPREAD, _STICKINESS = (0.5, 1.5), (0.2, 1.8), (0.0, 0.0, 3.0)
-# The share of the time that each rule of the program is taken to be wrong.
-_SOFTNESS = (0.02, 0.05, 0.15)
-_PARENT_BITS, _SMOOTHING = 5, 0.05
-_UPDATES, _BATCH, _UPDATES_A_CHOICE = 70, 1500, 5
-# EM keeps this much of its old counts, and more for the last share of its updates, so as to settle.
-_EARLY_MEMORY, _LATE_MEMORY, _LATE_SHARE = 0.6, 0.85, 0.2
+_SPREAD, _STICKINESS = (0.3, 1.7), (0.0, 0.0, 3.0)
+# The share of the time that each rule is taken to be wrong, so that EM can leave it.
+SOFTNESS = (0.02, 0.05, 0.15)
+# Updates of stepwise EM, and how many go by before the parents are chosen again.
+_UPDATES, _UPDATES_A_CHOICE = 80, 5
 # Parents are first chosen as if there were more data than there is, so that faint ones get in, and at last as if less.
 _FIRST_WEIGHT, _LAST_WEIGHT = 3, 0.5
 # The pull towards few parents, as a share of a row's counts, starts here and grows by this factor in all. It is then
@@ -32,7 +30,7 @@ _FIRST_PULL, _PULL_GROWTH, _TOTAL_PULL, _LAST_PASSES = 0.002, 5000, 1e6, 3
 
 def affordable(job: Job, wiring: Wiring, states: int) -> bool:
     """Whether a dense machine of this size can be fitted in a second or two."""
-    return joint_size(job.history, wiring.movers) * states**2 <= _MOST_ENTRIES and states <= MOST_FLAT_STATES // 2
+    return joint_size(job.history, wiring.movers) * states**2 <= _MOST_ENTRIES and states <= LARGEST_FIT
 
 
 def flattened(job: Job, program: Model, wiring: Wiring, softness: float) -> Machine:
@@ -69,8 +67,8 @@ def split(job: Job, machine: Machine, copies: int) -> Machine:
     inputs, size, _ = machine.moves.shape
     stay = job.pick(_STICKINESS) * np.eye(copies)[None, None, :, None, :]
     own = job.rng.exponential(size=(inputs, size, copies, 1, copies)) ** 2 + stay * copies
-    moves = machine.moves[:, :, None, :, None] * own * job.rng.uniform(*_MOVE_SPREAD, (1, 1, copies, size, 1))
-    senses = machine.senses.repeat(copies, 1) * job.rng.uniform(*_SENSE_SPREAD, (len(machine.senses), size * copies))
+    moves = machine.moves[:, :, None, :, None] * own * job.rng.uniform(*_SPREAD, (1, 1, copies, size, 1))
+    senses = machine.senses.repeat(copies, 1) * job.rng.uniform(*_SPREAD, (len(machine.senses), size * copies))
     moves = moves.reshape(inputs, size * copies, -1)
     return Machine(machine.groups, moves / moves.sum(2, keepdims=True), senses, np.zeros(size * copies))
 
@@ -107,7 +105,7 @@ class _Factored:
             chosen = choose_parents(
                 columns[:, row],
                 radices,
-                np.full(len(radices), _PARENT_BITS),
+                np.full(len(radices), PARENT_BITS),
                 value,
                 table.shape[1],
                 weights[row, value],
@@ -120,7 +118,7 @@ class _Factored:
         """Each row of each table is its own counts, plus `pull` counts spread as in the rows with the same parents."""
         chances = []
         for table, cells in zip(self._tables(counts), self.cells, strict=True):
-            pooled = np.column_stack([np.bincount(cells, column) for column in table.T])[cells] + _SMOOTHING
+            pooled = np.column_stack([np.bincount(cells, column) for column in table.T])[cells] + SMOOTHING
             blend = table + pull * pooled / pooled.sum(1, keepdims=True)
             chances.append(blend / blend.sum(1, keepdims=True))
         moves = np.ones((len(chances[0]), self.count))
@@ -138,18 +136,17 @@ class _Factored:
 def reshaped(job: Job, program: Model, wiring: Wiring, added: list[int]) -> Encoding:
     """A path from the softened program with new variables of the sizes `added`, after some steps of EM."""
     steps = wiring.steps(job.history)
-    machine = flattened(job, program, wiring, job.pick(_SOFTNESS))
+    machine = flattened(job, program, wiring, job.pick(SOFTNESS))
     for size in added:
         machine = split(job, machine, size)
     domains = [state.values for state in program.states] + [(False, True) if n == 2 else tuple(range(n)) for n in added]
     network, total = _Factored(job, wiring, [len(values) for values in domains]), len(steps.moves)
-    batch, counts, rows = min(total, _BATCH), None, machine.moves.shape[0] * machine.size
+    batch, counts, rows = min(total, BATCH), None, machine.moves.shape[0] * machine.size
     for update in range(_UPDATES):
         job.spend(work.forward_backward(batch, machine.size) + work.EDIT)
         start, progress = int(job.rng.integers(total - batch + 1)), update / _UPDATES
         fresh = machine.expected_counts(steps.part(start, start + batch))[0]
-        memory = _EARLY_MEMORY if progress < 1 - _LATE_SHARE else _LATE_MEMORY
-        counts = fresh if counts is None else counts.blended(fresh, memory, 1)
+        counts = fresh if counts is None else counts.blended(fresh, memory(progress), 1)
         if update % _UPDATES_A_CHOICE == 0:
             network.choose(counts, _FIRST_WEIGHT + (_LAST_WEIGHT - _FIRST_WEIGHT) * progress)
         machine = network.smoothed(counts, batch / rows * _FIRST_PULL * _PULL_GROWTH**progress)

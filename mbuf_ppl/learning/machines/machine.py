@@ -14,6 +14,7 @@ from ...inference.hmm import forward_backward
 from ...inference.hmm.model import HMM
 from ...inference.hmm.transitions import dense
 from ...model import History, Variable
+from .. import work
 from ..coding.paths import distinct_rows
 from ..scoring import Job
 
@@ -23,16 +24,18 @@ _NEGLIGIBLE, _FLOOR = 1e-5, 1e-7
 _SOFTENING = 1.0
 # An entry with a larger expected count is in use.
 IN_USE = 0.5
-# Counts added to each entry: in stepwise EM, whose batches miss rare events, and in whole passes.
-BATCH_SMOOTHING, _PASS_SMOOTHING = 0.02, 1e-3
+# Counts added to each entry: where rare events may have been missed, as in a batch, and in whole passes.
+SMOOTHING, _PASS_SMOOTHING = 0.02, 1e-3
 # These keep a sum of no counts from being exactly zero.
 _NO_MOVES, _NO_SENSES, TINY = 1e-12, 1e-9, 1e-300
-# Stepwise EM keeps this much of its old counts, and more for the last share of its updates, so as to settle.
+# Stepwise EM takes this many steps at a time. A pass over a short log still gets the updates of the second number.
+BATCH, _UPDATES_A_PASS = 1000, 6
+# It keeps this much of its old counts, and more for the last share of its updates, so as to settle.
 _EARLY_MEMORY, _LATE_MEMORY, _LATE_SHARE = 0.5, 0.8, 0.2
-# A ring's start moves one back, stays, or moves one or two on. The outer two are mostly faint. Each input varies the
-# four by one range and each entry by another, and the sensors follow a wave that stays this far above zero.
-_RING_SHIFTS, _BACK, _SKIP = (-1, 0, 1, 2), (0.01, 0.01, 0.5), (0.01, 0.01, 0.3)
-_INPUT_SPREAD, _ENTRY_SPREAD, _WAVE_FLOOR = (0.7, 1.3), (0.9, 1.1), 0.2
+# A ring's start stays or moves one on. A move back, and one that skips a state, each weigh one of these.
+_FAINT_MOVES = (0.01, 0.01, 0.4)
+# Its weights vary by factors in this range, and its sensors follow a wave that stays this far above zero.
+_RING_SPREAD, _WAVE_FLOOR = (0.8, 1.2), 0.2
 # The start's moves weigh as this many steps, so that the first batches do not wash the ring out.
 _RING_WEIGHT = 100
 
@@ -151,9 +154,11 @@ def random_machine(
 def banded_machine(wiring: Wiring, history: History, size: int, rng: np.random.Generator) -> Machine:
     """States on a ring, each input moving only a short way round. Such a start can learn to count to long durations."""
     groups, inputs = wiring.groups(history), joint_size(history, wiring.movers)
-    reach = rng.uniform(*_INPUT_SPREAD, (inputs, len(_RING_SHIFTS))) * [rng.choice(_BACK), 1, 1, rng.choice(_SKIP)]
-    rolls = np.array([np.roll(np.eye(size), shift, 1) for shift in _RING_SHIFTS])
-    moves = np.tensordot(reach, rolls, 1) * rng.uniform(*_ENTRY_SPREAD, (inputs, size, size))
+    back, skip = rng.choice(_FAINT_MOVES, 2)
+    weights = {-1: back, 0: 1, 1: 1, 2: skip}
+    reach = rng.uniform(*_RING_SPREAD, (inputs, len(weights))) * list(weights.values())
+    rolls = np.array([np.roll(np.eye(size), shift, 1) for shift in weights])
+    moves = np.tensordot(reach, rolls, 1) * rng.uniform(*_RING_SPREAD, (inputs, size, size))
     phases = 2 * np.pi * (np.arange(size) / size + rng.random((len(groups), 1)))
     return Machine(groups, _RING_WEIGHT * moves, 1 + _WAVE_FLOOR + np.cos(phases), np.zeros(size))
 
@@ -168,16 +173,21 @@ def machine_of_path(history: History, wiring: Wiring, before: np.ndarray, after:
     return Machine(groups, moves, senses, np.bincount(before[history.starts], minlength=size) * 1.0)
 
 
-def trained(job: Job, machine: Machine, steps: Steps, batch: int, passes: float) -> Machine:
-    """Stepwise EM on stretches of `batch` steps, which leaves the flat start far sooner than whole passes do."""
+def memory(progress: float) -> float:
+    """The share of its old counts that stepwise EM keeps, when this share of its updates is done."""
+    return _EARLY_MEMORY if progress < 1 - _LATE_SHARE else _LATE_MEMORY
+
+
+def trained(job: Job, machine: Machine, steps: Steps, passes: float) -> Machine:
+    """Stepwise EM (Liang and Klein, 2009), which leaves the flat start far sooner than whole passes do."""
     total = len(steps.moves)
-    batch = min(batch, total)
-    updates = max(int(passes * total / batch), 1)
+    batch = min(BATCH, total)
+    updates = max(int(passes * max(total / batch, _UPDATES_A_PASS)), 1)
     for update in range(updates):
-        job.spend()
+        job.spend(work.forward_backward(batch, machine.size))
         start = int(job.rng.integers(total - batch + 1))
-        counts = machine.expected_counts(steps.part(start, start + batch), BATCH_SMOOTHING)[0]
-        machine = machine.blended(counts, _EARLY_MEMORY if update < (1 - _LATE_SHARE) * updates else _LATE_MEMORY, 1)
+        counts = machine.expected_counts(steps.part(start, start + batch), SMOOTHING)[0]
+        machine = machine.blended(counts, memory(update / updates), 1)
     return machine
 
 
@@ -185,7 +195,7 @@ def converged(job: Job, machine: Machine, steps: Steps, most: int, gain: float =
     """Whole passes, until one gains less than `gain` nats."""
     before = -math.inf
     for _ in range(most):
-        job.spend()
+        job.spend(work.forward_backward(len(steps.moves), machine.size))
         machine, after = machine.expected_counts(steps, _PASS_SMOOTHING)
         if after < before + gain:
             break

@@ -5,24 +5,21 @@ import numpy as np
 from ...inference.hmm import forward_backward
 from ...kernels import kernel
 from .. import work
-from ..scoring import Job
-from .machine import IN_USE, TINY, Machine, Steps, converged
+from ..scoring import ENOUGH_STEPS, Job
+from .machine import IN_USE, SMOOTHING, TINY, Machine, Steps, converged
 
 # Less than an entry costs in a program: a guide should keep what a short rule might explain cheaply.
 _NATS_PER_ENTRY = 2.0
-# The losses of merges are estimated on this many steps.
-_PROBE_STEPS = 6000
 _MOST_ROUNDS = 24
 # A machine with more moves in use than this share of the steps has learned them by heart, and merging cannot save it.
 _OVERFITTED = 0.3
-_PROBE_SMOOTHING = 0.01
-# Passes of EM before the first merge. After each, a small machine can afford more: this many divided by its states.
-_FIRST_PASSES, _PASSES_TIMES_STATES, _CONVERGED = 4, 60, 1.5
+# Passes of EM after a merge are two, and this many divided by the states, as a small HMM can afford more.
+_PASSES_TIMES_STATES = 60
 # A round merges up to this share of the states. If that loses more than these nats it is taken back, and the next
-# is more cautious by one factor; caution then eases by another.
-_MERGED_SHARE, _TOO_BOLD, _MORE_CAUTIOUS, _LESS_CAUTIOUS = 1 / 3, 25, 3, 1.5
-# A smaller machine is preferred though it is this many nats worse, and the merging ends when it is this much worse.
-_TIE, _HOPELESS = 5, 60
+# is half as bold.
+_MERGED_SHARE, _TOO_BOLD = 1 / 3, 25
+# A smaller HMM is preferred though it is this many nats worse.
+_TIE = 5
 # A pair's loss is counted only at the steps where one of the two has this share of the belief.
 _LIVE_SHARE = 0.02
 # These keep single-precision sums, and one step's ratio, from being zero.
@@ -47,9 +44,9 @@ def _losses(machine: Machine, steps: Steps) -> np.ndarray:
 
     Two states can merge if they have the same past, or the same future and emissions that do not conflict.
     """
-    probe = steps.part(0, _PROBE_STEPS)
+    probe = steps.part(0, ENOUGH_STEPS)
     forward = forward_backward.filtered(machine.hmm(probe)).marginals
-    softened = machine.hmm(probe, _PROBE_SMOOTHING)
+    softened = machine.hmm(probe, SMOOTHING)
     shown = softened.likelihoods[probe.senses].prod(1)
     ahead = forward_backward.backward_messages(softened)
     usage = machine.moves.sum((0, 1)) + _TINY_SINGLE
@@ -70,12 +67,16 @@ def _losses(machine: Machine, steps: Steps) -> np.ndarray:
 
 def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]:
     """Merge the cheapest pairs, refit, and go on while the penalised likelihood holds up."""
-    machine, log_likelihood = converged(job, machine, steps, _FIRST_PASSES)
+
+    def refitted(start: Machine) -> tuple[Machine, float]:
+        return converged(job, start, steps, 2 + _PASSES_TIMES_STATES // start.size)
+
+    machine, log_likelihood = refitted(machine)
     best, caution = (machine, log_likelihood), 1.0
     for _ in range(_MOST_ROUNDS):
         if machine.size == 1 or (machine.moves > IN_USE).sum() > _OVERFITTED * len(steps.moves):
             break
-        job.spend(4 * work.forward_backward(min(len(steps.moves), _PROBE_STEPS), machine.size))
+        job.spend(4 * work.forward_backward(min(len(steps.moves), ENOUGH_STEPS), machine.size))
         losses = _losses(machine, steps) + np.tril(np.full((machine.size, machine.size), np.inf))
         usage = machine.moves.sum((0, 1))
         labels = np.where(usage >= min(IN_USE, usage.max()), np.arange(machine.size), -1)
@@ -87,15 +88,15 @@ def minimised(job: Job, machine: Machine, steps: Steps) -> tuple[Machine, float]
                 break
             if not touched[i] and not touched[j]:
                 labels[j], touched[[i, j]], merges = i, True, merges + 1
-        trial = converged(job, _lumped(machine, labels), steps, 2 + _PASSES_TIMES_STATES // machine.size, _CONVERGED)
+        trial = refitted(_lumped(machine, labels))
         if penalised(*trial) < penalised(*best) - _TOO_BOLD and merges > 1:
-            caution /= _MORE_CAUTIOUS
+            caution /= 2
             continue
-        caution = min(1.0, caution * _LESS_CAUTIOUS)
+        caution = min(1.0, caution * 2**0.5)
         machine, log_likelihood = trial
         if penalised(*trial) > penalised(*best) - _TIE:
             best = trial
-        elif penalised(*trial) < penalised(*best) - _HOPELESS:
+        elif penalised(*trial) < penalised(*best) - 2 * _TOO_BOLD:
             break
     return best
 

@@ -14,6 +14,8 @@ from .machine import Wiring
 
 # With each step counted this often, listing it is always cheaper than a coin.
 _SURE_WEIGHT = 100
+# An answer is the joint value of all observations, so there must be few.
+_MOST_OBSERVATIONS = 4
 
 
 def _flat_state(before: np.ndarray, after: np.ndarray) -> Guess:
@@ -39,6 +41,10 @@ def tabulated(history: History, wiring: Wiring, before: np.ndarray, after: np.nd
         columns = state_columns([guess], 0) + seen_columns(history, 0, context)
         rules[name] = fitter.best(history.variables[name], columns, history.columns[name]).rule
     return assemble(history, [state], rules, _start(history, guess))
+
+
+def can_answer(history: History) -> bool:
+    return not history.incomplete and len(history.observations) <= _MOST_OBSERVATIONS
 
 
 def answering(history: History, before: np.ndarray, after: np.ndarray, is_sure: bool = False) -> Model:

@@ -28,6 +28,8 @@ from ...model.factors import tabulate
 from ..programs import assemble
 
 Edit = Mapping[str, Expr]
+# Noise that is added to a rule, for EM to fit, starts at this rate.
+FIRST_NOISE = 0.001
 # A coin that shows one side less often than this is tried as a constant.
 _FAINT = 0.003
 # Rows are dropped one at a time only from a table of up to this many.

@@ -7,12 +7,12 @@ from ..scoring import Candidate, Job, cheapest
 from .edits import Edit, edited, places, replaced, simplified
 from .polish import Race, shortened
 
-# How often a node is replaced by a leaf, joined to one, replaced by a gate of two, put under a test, given another
-# operator, or negated.
-_CHANGES = {"leaf": 0.3, "join": 0.3, "gate": 0.1, "test": 0.1, "operator": 0.13, "negate": 0.07}
-# A new leaf is a state this many times as often as an action. A state of the same step is offered this often.
-_STATE_ODDS, _PRESENT = 3, 0.3
-_NEGATED = 0.25
+# A node is replaced by a leaf, joined to one, replaced by a gate of two, put under a test, given another operator, or
+# negated. The two smallest changes come twice as often as the rest.
+_CHANGES = ("leaf", "leaf", "join", "join", "gate", "test", "operator", "negate")
+# A new leaf is, as a rule, a state read in the usual way. An action, a state of the same step and a negation are each
+# offered this often.
+_UNUSUAL = 0.3
 # The walk may go this many bits beyond the start's length, and takes a step up of about this many.
 _LONGEST_EXCURSION, _HEAT = 40, 2
 
@@ -21,8 +21,9 @@ def _mutation(job: Job, program: Model) -> Edit:
     """A random change to one node of one rule."""
     rng, name = job.rng, job.pick(program.rules)
     is_state = name in program.state_names
-    refs = [Ref(s.name, int(is_state)) for s in program.states] * _STATE_ODDS + [Ref(a.name) for a in program.actions]
-    refs += [Ref(s.name) for s in program.states if is_state and s.name != name and rng.random() < _PRESENT]
+    refs = [Ref(s.name, int(is_state)) for s in program.states]
+    others = [*program.actions, *(s for s in program.states if is_state and s.name != name)]
+    refs += [Ref(variable.name) for variable in others if rng.random() < _UNUSUAL]
 
     def leaf() -> Expr:
         if not refs:
@@ -32,10 +33,10 @@ def _mutation(job: Job, program: Model) -> Edit:
         if variable.kind != "Boolean":
             options: list[Expr] = [Binary("==", ref, Const(job.pick(variable.values))), ref]
             return job.pick(options)
-        return Unary("not", ref) if rng.random() < _NEGATED else ref
+        return Unary("not", ref) if rng.random() < _UNUSUAL else ref
 
     path, node = job.pick(places(program.rules[name]))
-    change = "leaf" if isinstance(node, Table) else rng.choice(list(_CHANGES), p=list(_CHANGES.values()))
+    change = "leaf" if isinstance(node, Table) else job.pick(_CHANGES)
     match change, node:
         case "leaf", _:
             new = leaf()

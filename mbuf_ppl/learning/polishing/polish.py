@@ -11,34 +11,26 @@ from ...model.expressions import Binary, Const, Flip, Ref
 from ...synthesis.fitting import distribution
 from .. import work
 from ..programs import FEWEST_EPISODES, crossed
-from ..scoring import BITS_PER_NAT, MOST_EDGES, Candidate, Job, cheapest, edges, is_affordable
-from .edits import coins, edited, hoistings, places, replaced, shortenings, simplified, with_noise
+from ..scoring import BITS_PER_NAT, ENOUGH_STEPS, MOST_EDGES, Candidate, Job, cheapest, edges, is_affordable
+from .edits import FIRST_NOISE, coins, edited, hoistings, places, replaced, shortenings, simplified, with_noise
 from .probabilities import fitted, nominal_cost, tuned
 
 # Most edits ruin a program, which shows within these many steps.
 _HEATS = (200, 2000)
-_SHORT_FIT = 5000
-# Programs whose likelihoods are closer than this explain the same things.
-_DIFFERENT_NATS = 20
 # A program is behind in a heat only if by more than these bits, which chance could explain.
 _CHANCE_BITS = 10
-# Noise that is added to make a history possible starts no higher than this. This many pairs of rules are tried for it.
-_FIRST_NOISE, _MOST_PAIRS = 0.001, 40
-# A short fit takes about this many multiplications, but at least this many steps. A promising one gets more cycles.
-_SHORT_FIT_WORK, _SHORTEST_FIT, _REFIT_CYCLES = 2e6, 1000, 4
-# In bits a step, since the other coins have not been refitted yet: how far a program with a coin fewer may trail in a
-# heat, and at the end; and the same for one with a coin added or moved, which starts at the last rate.
-_FEWER_IN_A_HEAT, _FEWER_AT_THE_END = 0.03, 0.01
-_MOVED_IN_A_HEAT, _MOVED_AT_THE_END, _NEW_COIN = 0.1, 0.004, 0.005
-# An init is tried as each of this many values, and as the starts' own distribution with this count added to each.
-_MOST_STARTS, _START_SMOOTHING = 8, 1e-3
+# Noise that makes a history possible is tried on this many pairs of rules.
+_MOST_PAIRS = 40
+# A short fit takes about this many multiplications, but at least this many steps.
+_SHORT_FIT_WORK, _SHORTEST_FIT = 2e6, 1000
+# In bits a step: how far a program whose coins have changed may trail in a heat, as they have not been refitted yet,
+# and how far at the end. A new coin starts at the last rate.
+_UNFITTED_IN_A_HEAT, _UNFITTED_AT_THE_END, _NEW_COIN = 0.05, 0.007, 0.005
+# An init is tried as each of this many values, and as the starts' own distribution.
+_MOST_STARTS = 8
 # A program up to this many times too slow is still polished, as shortening may bring it within the limit.
 _TOO_SLOW = 4
-# What better noise may save, in bits a step.
-_NOISE_HOPE = 0.04
-# Polishing goes round this often at most, while a round saves these bits.
-_MOST_ROUNDS, _WORTH_A_ROUND = 6, 0.5
-# A program that trails its rival by fewer bits is, as a rule, the rival again in other words.
+# A program that differs from its rival by fewer bits is, as a rule, the rival again in other words.
 _SAME_BITS = 40
 
 
@@ -65,7 +57,7 @@ def made_possible(job: Job, program: Model) -> Model | None:
     """`program`, with noise added where the history would otherwise be impossible."""
     if log_likelihood(program, job.history) > -math.inf:
         return program
-    rate = min(_FIRST_NOISE, 2 / len(job.history))
+    rate = min(FIRST_NOISE, 2 / len(job.history))
     noisy = {name: with_noise(program.variables[name], rule, rate) for name, rule in program.rules.items()}
     singles, sensors = [[name] for name in noisy], [o.name for o in program.observations]
     pairs = [list(pair) for pair in itertools.combinations(noisy, 2)][:_MOST_PAIRS]
@@ -81,11 +73,11 @@ def made_possible(job: Job, program: Model) -> Model | None:
 
 def _refitted(job: Job, program: Model, champion: Candidate) -> Candidate | None:
     """A program whose coins have changed, if after a short fit it bids fair to beat the champion."""
-    steps = max(_SHORTEST_FIT, min(_SHORT_FIT, int(_SHORT_FIT_WORK / edges(program))))
+    steps = max(_SHORTEST_FIT, min(ENOUGH_STEPS, int(_SHORT_FIT_WORK / edges(program))))
     quick = job.score(fitted(job, program, 2, job.history[:steps]))
     if nominal_cost(quick) > nominal_cost(champion) + 2 * len(job.history) / steps:
         return None
-    return tuned(job, quick.program, _REFIT_CYCLES)
+    return tuned(job, quick.program)
 
 
 def shortened(job: Job, best: Candidate) -> Candidate:
@@ -101,8 +93,8 @@ def shortened(job: Job, best: Candidate) -> Candidate:
                 continue
             tried.add(program)
             fewer_coins = 0 < sum(map(coins, program.rules.values())) < noise
-            found = race.run(program, _FEWER_IN_A_HEAT * fewer_coins)
-            if found and fewer_coins and best.cost <= found.cost < best.cost + _FEWER_AT_THE_END * len(job.history):
+            found = race.run(program, _UNFITTED_IN_A_HEAT * fewer_coins)
+            if found and fewer_coins and best.cost <= found.cost < best.cost + _UNFITTED_AT_THE_END * len(job.history):
                 found = _refitted(job, program, best)
             if found and found.cost < best.cost:
                 best = found
@@ -137,11 +129,11 @@ def _noise_edits(job: Job, program: Model) -> Iterator[Model | None]:
 
 def _renoised(job: Job, best: Candidate) -> Candidate:
     race, noise = Race(job, best), sum(map(coins, best.program.rules.values()))
-    trials = [race.run(p, _MOVED_IN_A_HEAT) for p in _noise_edits(job, best.program) if p and edges(p) <= MOST_EDGES]
+    trials = [race.run(p, _UNFITTED_IN_A_HEAT) for p in _noise_edits(job, best.program) if p and edges(p) <= MOST_EDGES]
     ranked = sorted((trial for trial in trials if trial and trial.cost < math.inf), key=lambda trial: trial.cost)
     added = [t for t in ranked if sum(map(coins, t.program.rules.values())) > noise]
     for trial in dict.fromkeys([*ranked[:1], *added[:2]]):
-        if trial.log_likelihood > best.log_likelihood - _MOVED_AT_THE_END * len(job.history):
+        if trial.log_likelihood > best.log_likelihood - _UNFITTED_AT_THE_END * len(job.history):
             found = _refitted(job, trial.program, best)
             if found and found.cost < best.cost:
                 return found
@@ -156,7 +148,7 @@ def _initialised(job: Job, best: Candidate) -> Candidate:
         program, counts = best.program, expected_counts(best.program, job.history)[0]["init " + state.name].sum(0)
         others = {name: rule for name, rule in program.init.items() if name != state.name}
         options = [Const(value) for value in state.values[:_MOST_STARTS]] + [
-            distribution(state, counts + _START_SMOOTHING).rule
+            distribution(state, counts + FIRST_NOISE).rule
         ]
         trials = [
             job.score(replace(program, init=init)) for init in [others, *(others | {state.name: o} for o in options)]
@@ -174,19 +166,19 @@ def polished(job: Job, program: Model, rival: float = math.inf) -> Candidate | N
     if possible is None:
         return None
     start = job.score(possible)
-    rough = job.score(fitted(job, possible, 1, job.history[:_SHORT_FIT]))
+    rough = job.score(fitted(job, possible, 1, job.history[:ENOUGH_STEPS]))
     rough = min(start, rough, key=nominal_cost)
     # Editing can save the program's own length, and better noise a little of each step.
-    if nominal_cost(rough) > rival + program.length_bits / 2 + _NOISE_HOPE * len(job.history):
+    if nominal_cost(rough) > rival + program.length_bits / 2 + _UNFITTED_IN_A_HEAT * len(job.history):
         return rough
     best = shortened(job, tuned(job, rough.program, 2))
-    for _ in range(_MOST_ROUNDS):
+    while True:
         before = best.cost
         best = _initialised(job, best)
         if 0 <= best.cost - rival < _SAME_BITS:
             break
         best = _renoised(job, min(best, tuned(job, best.program), key=lambda candidate: candidate.cost))
-        if best.cost > before - _WORTH_A_ROUND:
+        if best.cost > before - 1:
             break
         best = shortened(job, best)
     return best
@@ -195,7 +187,7 @@ def polished(job: Job, program: Model, rival: float = math.inf) -> Candidate | N
 def polished_and_crossed(job: Job, program: Model, rival: Candidate, best: Candidate) -> None:
     """Polish a program. If it explains other observations than the `best` one does, try the two together."""
     found, names = polished(job, program, rival.cost), [observation.name for observation in program.observations]
-    if not found or len(names) == 1 or abs(found.log_likelihood - best.log_likelihood) < _DIFFERENT_NATS:
+    if not found or len(names) == 1 or abs(found.log_likelihood - best.log_likelihood) * BITS_PER_NAT < _SAME_BITS:
         return
     pairs = (found.program, best.program), (best.program, found.program)
     mixed = [crossed(job.history, host, donor, [name]) for donor, host in pairs for name in names]

@@ -1,38 +1,37 @@
-"""The ways of finding programs, one to a file. Each follows `scheduling.Proposer`, and knows no other.
+"""The ways of finding programs, one to a file. Each is a `scheduling.Proposer`, and knows no other.
 
-To add one, write its file and list it here.
+The rest of the learner knows them only through these two lists. To add one, write its file and list it here. Keep it
+only if `experiments/learning_ablation.py` shows that it is missed.
 """
 
 from ..scheduling import Proposer
-from .automata import Automata
-from .encoding import Encoding
-from .flat_machines import FlatMachines
-from .flat_programs import FlatPrograms
-from .graded_rules import GradedRules
-from .growing import Growing
-from .lags import Lags
-from .layers import Layers
-from .mutating import Mutating
-from .polishing import Polishing
-from .recoding import Recoding
-from .refining import Refining
-from .regimes import Regimes
-from .walks import Walks
+from .autoregressive_hmm import autoregressive_hmm
+from .baum_welch import baum_welch
+from .counters import counters
+from .glm_hmm import glm_hmm
+from .hmm_tables import hmm_tables
+from .lags import lags
+from .local_search import local_search
+from .random_edits import random_edits
+from .recoding import recoding
+from .state_assignment import state_assignment
+from .state_merging import state_merging
+from .state_splitting import state_splitting
+from .structural_em import structural_em
 
-# Their programs keep all memory in states, so that a utility can be bound to them.
-OF_STATES: tuple[type[Proposer], ...] = (
-    Polishing,
-    Automata,
-    Layers,
-    FlatMachines,
-    Lags,
-    Growing,
-    FlatPrograms,
-    Walks,
-    Encoding,
-    Refining,
-    Recoding,
-    Mutating,
+# Their programs keep all memory in states, so that a utility can be bound to them. Earlier ones go first.
+OF_STATES: tuple[Proposer, ...] = (
+    local_search,
+    state_merging,
+    counters,
+    baum_welch,
+    lags,
+    state_assignment,
+    structural_em,
+    hmm_tables,
+    state_splitting,
+    recoding,
+    random_edits,
 )
 # Their programs read the last row of the log too.
-OF_THE_LAST_ROW: tuple[type[Proposer], ...] = (Regimes, GradedRules)
+OF_THE_LAST_ROW: tuple[Proposer, ...] = (autoregressive_hmm, glm_hmm)

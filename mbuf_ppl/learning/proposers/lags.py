@@ -5,25 +5,19 @@ from functools import partial
 import numpy as np
 
 from .. import work
-from ..board import Board
 from ..columns.lags import explained, promotions
 from ..polishing.polish import polished_and_crossed
+from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import MOST_EDGES, Candidate, Job, cheapest, edges
 
 # A wrong start hides the pattern from this search, so it begins afresh this often.
 _AFRESH = 0.3
 _COINS_A_TASK, _TRIES_A_COIN = 3, 2
-# Where it works at all it mostly works at once, so it asks for more in the first round.
-_FIRST_APPETITE, _APPETITE = 4, 2.5
 
 
-class Lags:
-    def appetite(self, board: Board) -> float:
-        return _APPETITE if board.rounds else _FIRST_APPETITE
-
-    def plan(self, board: Board, rng: np.random.Generator) -> Work:
-        return partial(_explain, board.plain if rng.random() < _AFRESH else board.base(rng), board.best)
+def lags(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
+    return partial(_explain, pool.plain if rng.random() < _AFRESH else pool.base(rng), pool.best_editable)
 
 
 def _explain(base: Candidate, best: Candidate, job: Job) -> None:

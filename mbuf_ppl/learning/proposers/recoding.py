@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from ..board import Board
 from ..coding.codes import shifted
 from ..coding.encoding import encoded_path
 from ..coding.paths import sampled_encoding
 from ..coding.recoding import effort_for, fitted_cost, recoded, search_share
 from ..polishing.polish import polished_and_crossed
+from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import Candidate, Job
 
@@ -18,21 +18,11 @@ from ..scoring import Candidate, Job
 _AFRESH, _MOST_STATES_AFRESH = 0.25, 64
 # Otherwise one variable is first shifted in time this often: one of the best shifts, at about this rank.
 _SHIFTED, _USUAL_RANK = 0.6, 1.5
-# This often a state may read the new values of others.
-_CHAINED = 0.3
-# It only shortens, so it asks for little while the programs still lack something.
-_APPETITE, _APPETITE_IF_BEHIND = 3, 1
 
 
-class Recoding:
-    def appetite(self, board: Board) -> float:
-        if not board.best.program.states:
-            return 0
-        return _APPETITE_IF_BEHIND if board.is_behind() else _APPETITE
-
-    def plan(self, board: Board, rng: np.random.Generator) -> Work:
-        base = board.base(rng)
-        return partial(_recode, base if base.program.states else board.best, board.best)
+def recoding(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
+    base, best = pool.base(rng), pool.best_editable
+    return partial(_recode, base if base.program.states else best, best) if best.program.states else None
 
 
 def _recode(base: Candidate, best: Candidate, job: Job) -> None:
@@ -43,5 +33,5 @@ def _recode(base: Candidate, best: Candidate, job: Job) -> None:
         if job.rng.random() < _SHIFTED:
             ranked = sorted(shifted(encoding), key=lambda option: fitted_cost(job, option))
             encoding = ranked[min(int(job.rng.exponential(_USUAL_RANK)), len(ranked) - 1)]
-        encoding = recoded(job, encoding, effort_for(encoding.path), chained=job.rng.random() < _CHAINED)
+        encoding = recoded(job, encoding, effort_for(encoding.path))
     polished_and_crossed(job, encoding.tempered().program(), base, best)

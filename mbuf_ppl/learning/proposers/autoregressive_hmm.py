@@ -1,54 +1,42 @@
-"""A small hidden Markov model whose rules also read the last row: a Markov chain that changes with a hidden regime."""
+"""An autoregressive HMM: a small hidden state, whose rules also read the last row of the log.
+
+It is the discrete form of a Markov-switching model (Hamilton, 1989). Ours is fitted by Baum-Welch from a few starts,
+and its tables are then shortened like any program's.
+"""
 
 import contextlib
 from functools import partial
 
 import numpy as np
 
-from ..board import Board
 from ..columns.network import seen_columns
 from ..columns.sketches import action_columns
 from ..machines.machine import Machine, Wiring, converged, joint_size, random_machine
 from ..machines.tabulating import tabulated
 from ..polishing.polish import shortened
 from ..polishing.probabilities import tuned
-from ..scheduling import Work
-from ..scoring import GiveUp, Job
+from ..pool import CandidatePool
+from ..scheduling import ROUND, Work
+from ..scoring import LONG_TASK, GiveUp, Job
 from ..views import View, spliced
 
-_SIZES = (2, 2, 3, 3, 4, 4, 5, 6, 8)
+# The sizes are tried in this order, over and over. The first two always are, and the rest while one of them contends.
+_SIZES = (2, 3, 4, 2, 5, 3, 6, 4, 8)
 # The joint values that the moves, and that one observation, may depend on besides the state.
 _MOST_MOVES, _MOST_CONTEXTS = 16, 256
 # The weight of staying that a start is given, against 1 for all moves together: none, or enough for a slow regime.
 _STICKINESS = (0, 3, 30)
 _STARTS, _FIRST_PASSES, _LATER_PASSES = 3, 25, 150
-_TASKS_WORTH = 2
-# It asks for less and less while the champion stays the same: half as much after this many tasks.
-_HALF_LIFE = 3
-# Its appetite while a program that reads the log leads, and while a program of states does.
-_APPETITE, _FAINT_APPETITE = 3, 0.3
-# A flat machine does better than a plain chain on a log of regimes too, so these sizes are tried whatever leads. For
-# a Boolean log that machine is small enough to be encoded, and they wait this many rounds.
-_FIRST_SIZES, _FIRST_APPETITE, _PATIENT_ROUNDS = (2, 3), 8, 5
 # EM on slow regimes creeps, so it goes on until a pass gains less than these nats.
 _CONVERGED = 0.05
 
 
-class Regimes:
-    def __init__(self) -> None:
-        self._first_sizes = list(_FIRST_SIZES)
-
-    def appetite(self, board: Board) -> float:
-        if board.history.incomplete or not board.rounds:
-            return 0
-        if self._first_sizes and (board.rounds >= _PATIENT_ROUNDS or not board.is_all_boolean):
-            return _FIRST_APPETITE
-        usual = _APPETITE if board.reading_the_log_pays else _FAINT_APPETITE
-        return usual / (1 + board.attempts["regimes", board.champion] / _HALF_LIFE)
-
-    def plan(self, board: Board, rng: np.random.Generator) -> Work:
-        board.attempts["regimes", board.champion] += 1
-        return partial(_regimes, self._first_sizes.pop(0) if self._first_sizes else int(rng.choice(_SIZES)))
+def autoregressive_hmm(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
+    tried = pool.attempts[autoregressive_hmm]
+    if pool.history.incomplete or pool.tasks < ROUND or (tried >= 2 and not pool.contends(autoregressive_hmm)):
+        return None
+    pool.attempts[autoregressive_hmm] += 1
+    return partial(_regimes, _SIZES[tried % len(_SIZES)])
 
 
 def _wiring(job: Job, view: View) -> Wiring:
@@ -84,7 +72,7 @@ def _regimes(size: int, job: Job) -> None:
 
     machine, _ = max((started() for _ in range(_STARTS)), key=lambda fit: fit[1])
     machine, _ = converged(inner, machine, steps, _LATER_PASSES, _CONVERGED)
-    inner.allow(_TASKS_WORTH)
+    inner.allow(LONG_TASK)
     with contextlib.suppress(GiveUp):
         found = inner.score(tabulated(view.history, wiring, *machine.sample(steps, job.rng)))
         tuned(inner, shortened(inner, tuned(inner, found.program, 2)).program, 2)

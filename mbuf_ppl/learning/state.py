@@ -1,4 +1,4 @@
-"""One search, from its first programs on: a board for the whole log, or one for each group of a wide log's columns."""
+"""The state of one search: a candidate pool for the whole log, or one for each group of a wide log's columns."""
 
 import contextlib
 import math
@@ -10,19 +10,17 @@ from ..model import History, LimitError, MbufError, Model
 from ..model.expressions import Binary, Const
 from ..synthesis.rounding import leaf
 from . import proposers
-from .board import Board
 from .coding.paths import encoding_of
 from .columns.contexts import longer_chain
 from .polishing.edits import numeric_booleans
 from .polishing.polish import made_possible
 from .polishing.probabilities import rounded
+from .pool import CandidatePool
 from .programs import remembering_in_states, seen_reads
 from .scheduling import Scheduler, Task
 from .scoring import Candidate, Job, cheapest, is_affordable
+from .stopping import is_settled
 from .survey import FEWEST_TO_TRUST, LARGEST_GROUP, Survey, best_network, surveyed
-
-# A board on which a machine shows that something is missing gets this many times the tasks of another.
-_NEEDY_SHARE = 3
 
 
 def stateless(history: History) -> Model:
@@ -48,7 +46,7 @@ def _adopted(start: Model, history: History) -> Model:
     return Model(history.actions, start.states, history.observations, rules, start.init)
 
 
-class Inquiry:
+class SearchState:
     def __init__(
         self, history: History, seed: int, budget: Budget, most_bits: float, for_binding: bool, hurried: bool
     ) -> None:
@@ -70,41 +68,43 @@ class Inquiry:
         return len(self.history.observations) <= LARGEST_GROUP
 
     @property
-    def board(self) -> Board | None:
+    def pool(self) -> CandidatePool | None:
         """That of the whole log, if it is searched whole."""
-        return self._schedulers[0].board if self._is_whole and self._schedulers else None
+        return self._schedulers[0].pool if self._is_whole and self._schedulers else None
 
     @property
     def tasks(self) -> int:
-        return sum(scheduler.board.tasks for scheduler in self._schedulers)
+        return sum(scheduler.pool.tasks for scheduler in self._schedulers)
 
     @property
     def is_settled(self) -> bool:
-        return all(scheduler.board.is_settled for scheduler in self._schedulers)
+        return not self._unsettled()
+
+    def _unsettled(self) -> list[Scheduler]:
+        return [s for s in self._schedulers if not is_settled(s.pool, self._hurried or not self._is_whole)]
 
     def open(self, start: Model | None) -> None:
-        """Enter the programs that take no search, and set up a board for whatever they leave to explain."""
+        """Enter the programs that take no search, and set up a pool for whatever they leave to explain."""
         if start is not None and (possible := made_possible(self._job, _adopted(start, self.history))):
             self._entries.append(self._job.score(possible))
         given = list(self._entries)
         timed = Job(self.history, self._seed, self.budget, self.most_bits)
-        network = best_network(timed)
-        survey = self._survey = surveyed(timed, network)
-        self._entries += self._forms(self._job, network if survey.cover else survey.network)
+        survey = self._survey = surveyed(timed, best_network(timed))
+        self._entries += self._forms(self._job, survey.network)
         if self.is_sure_to_search and not self._for_binding and (chain := longer_chain(self.history)):
             self._entries.append(self._job.score(chain))
         for number, view in enumerate(survey.views):
             job = self._job if self._is_whole else Job(view.history, self._seed, self._job.budget)
             starts = self._entries if self._is_whole else self._forms(job, best_network(job))
             starts = [entry for entry in starts if entry.program.length_bits <= self.most_bits]
-            board = Board(job.history, self._plain(job), starts, self._hurried, not self._is_whole)
+            pool = CandidatePool(job.history, self._plain(job), starts)
             for entry in given:
                 if entry in starts:
-                    board.build_on(entry)
+                    pool.build_on(entry)
             kinds = proposers.OF_STATES + (
                 proposers.OF_THE_LAST_ROW if self._is_whole and not self._for_binding else ()
             )
-            self._schedulers.append(Scheduler(board, [kind() for kind in kinds], (self._seed, number)))
+            self._schedulers.append(Scheduler(pool, kinds, (self._seed, number)))
 
     def _forms(self, job: Job, network: Candidate) -> list[Candidate]:
         """A network as it is, and with its memory in states. A binding needs the second; a wide log, the first."""
@@ -130,35 +130,34 @@ class Inquiry:
         return found
 
     def next_round(self, count: int) -> list[tuple[Scheduler, Task]]:
-        """Each task goes to the unsettled board that has had the fewest, counting those of a needy one for less."""
-        waiting, planned = [s for s in self._schedulers if not s.board.is_settled], []
+        """Each task goes to the unsettled pool that has had the fewest."""
+        waiting, planned = self._unsettled(), []
         for _ in range(count):
-            scheduler = min(waiting, key=lambda s: s.board.tasks / (_NEEDY_SHARE if s.board.is_behind() else 1))
+            scheduler = min(waiting, key=lambda s: s.pool.tasks)
             planned.append((scheduler, scheduler.next_task()))
         return planned
 
     def _of_the_groups(self) -> Model:
         assert self._survey is not None
-        champions = [scheduler.board.champion for scheduler in self._schedulers]
-        if self._spliced is None or self._spliced[0] != champions:
-            self._spliced = champions, self._survey.program([champion.program for champion in champions])
+        bests = [scheduler.pool.best for scheduler in self._schedulers]
+        if self._spliced is None or self._spliced[0] != bests:
+            self._spliced = bests, self._survey.program([best.program for best in bests])
         return self._spliced[1]
 
     def leader(self) -> tuple[Model, float]:
         """The best program so far, and its cost. For a log in groups, the cost is added up from theirs."""
-        if self.board or not self._schedulers or self._survey is None:
-            best = self.board.champion if self.board else cheapest([self._noise, *self._entries])
+        if self.pool or not self._schedulers or self._survey is None:
+            best = self.pool.best if self.pool else cheapest([self._noise, *self._entries])
             return best.program, best.cost
-        gained = sum(scheduler.board.gain for scheduler in self._schedulers)
-        covering = self._survey.cover.bits if self._survey.cover else 0
-        return self._of_the_groups(), self._survey.network.cost + covering - gained
+        gained = sum(scheduler.pool.gain for scheduler in self._schedulers)
+        return self._of_the_groups(), self._survey.network.cost - gained
 
     def ranking(self) -> list[Candidate]:
         """Every program that is worth reporting, from the best."""
-        if self.board:
-            return self.board.contest
+        if self.pool:
+            return self.pool.ranking
         found = [self._noise, *self._entries]
-        if self._survey and (self._schedulers or self._survey.cover):
+        if self._schedulers:
             with contextlib.suppress(LimitError):
                 program = self._of_the_groups()
                 needs_states = self._for_binding and seen_reads(program)

@@ -1,0 +1,33 @@
+"""A logistic regression for a two-valued observation, whose weights may follow slow hidden states: a GLM-HMM."""
+
+from functools import partial
+
+import numpy as np
+
+from ...model import Variable
+from ..columns.graded import GradedRule, Mood
+from ..pool import CandidatePool
+from ..scheduling import ROUND, Work
+from ..scoring import Candidate, Job, cheapest
+
+_FIRST_MOODS = (Mood(2), Mood(3), Mood(4), Mood(5, walks=True))
+_SECOND_MOODS = (Mood(2), Mood(3))
+
+
+def glm_hmm(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
+    """The first task fits plain regressions for all observations. Then they take turns to get hidden states."""
+    observations = [observation for observation in pool.history.observations if observation.size == 2]
+    tried = pool.attempts[glm_hmm]
+    if not observations or pool.tasks < ROUND or (tried and not pool.contends(glm_hmm)):
+        return None
+    pool.attempts[glm_hmm] += 1
+    if not tried:
+        return partial(_fit, observations, [], pool.best)
+    rounds, turn = divmod(tried - 1, len(observations))
+    moods = [options[rng.integers(len(options))] for options in (_FIRST_MOODS, _SECOND_MOODS)]
+    return partial(_fit, [observations[turn]], moods[: rounds + 1], pool.best)
+
+
+def _fit(observations: list[Variable], moods: list[Mood], best: Candidate, job: Job) -> None:
+    for observation in observations:
+        best = cheapest([best, *map(job.score, GradedRule(job, observation).programs(moods, best.program))])

@@ -1,0 +1,22 @@
+"""The stopping rule.
+
+The search ends when its best program has stood for 12 tasks, and one more for every 100 bits of the log that it leaves
+unexplained.
+
+Those bits, -log2 P(h | q), are the most that a better fit could save. So a search that explains its log soon ends,
+and one whose log still looks like noise, as a hidden parity's does, goes on.
+"""
+
+from .pool import CandidatePool
+from .scoring import BITS_PER_NAT
+
+# About one turn for each proposer.
+_LEAST_PATIENCE = 12
+# A search is hurried if its caller will go on to learn from a longer log, or if it shares its time with others.
+_BITS_A_TASK, _BITS_A_HURRIED_TASK = 100, 1000
+
+
+def is_settled(pool: CandidatePool, hurried: bool) -> bool:
+    unexplained = -pool.best.log_likelihood * BITS_PER_NAT
+    patience = _LEAST_PATIENCE + unexplained // (_BITS_A_HURRIED_TASK if hurried else _BITS_A_TASK)
+    return pool.tasks - pool.improved_at >= patience
