@@ -18,8 +18,8 @@ from learning_benchmark import GROUPS, logs, loss
 from learning_worlds import worlds
 
 from mbuf_ppl import History, Model
-from mbuf_ppl.learning.machines.flat import wiring_of
-from mbuf_ppl.learning.machines.machine import converged, random_machine, trained
+from mbuf_ppl.learning.iohmm.baum_welch import converged, random_hmm, trained
+from mbuf_ppl.learning.iohmm.fitting import wiring_of
 from mbuf_ppl.learning.scoring import Job
 
 PIECE, SETTLING, BACK_OFF = 40, 10, 0.005
@@ -28,7 +28,7 @@ PIECE, SETTLING, BACK_OFF = 40, 10, 0.005
 def baum_welch(world: Model, train: History, fresh: History) -> tuple[float, int]:
     job, wiring = Job(train, 0), wiring_of(world)
     size, steps = min(128, 4 * math.prod(state.size for state in world.states)), wiring.steps(train)
-    machine = converged(job, trained(job, random_machine(wiring, train, size, job.rng), steps, 15), steps, 15)[0]
+    machine = converged(job, trained(job, random_hmm(wiring, train, size, job.rng), steps, 15), steps, 15)[0]
     return -machine.log_likelihood(wiring.steps(fresh), 0.02) / len(fresh) / math.log(2), size
 
 

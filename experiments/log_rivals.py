@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbuf_ppl import History, Variable
-from mbuf_ppl.learning.machines.machine import Wiring, converged, joint_column, joint_size, random_machine
+from mbuf_ppl.learning.iohmm.baum_welch import Wiring, converged, joint_column, joint_size, random_hmm
 from mbuf_ppl.learning.scoring import Job
 
 LONGEST_ORDER, MOST_STATES, RESTARTS = 3, 9, 3
@@ -66,7 +66,7 @@ def hidden_markov(size: int, reads_last: bool, train: History, test: History) ->
     train, test = flat(train), flat(test)
     job, wiring = Job(train, 0), Wiring(("acted",), {"seen": ("acted", "last")[: 1 + reads_last]})
     fits = [
-        converged(job, random_machine(wiring, train, size, job.rng), wiring.steps(train), 200, 0.05)
+        converged(job, random_hmm(wiring, train, size, job.rng), wiring.steps(train), 200, 0.05)
         for _ in range(RESTARTS)
     ]
     machine = max(fits, key=lambda fit: fit[1])[0]

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.learning.columns.chains import Evidence, Parents
-from mbuf_ppl.learning.columns.counters import Conditions, long_counters, switches
-from mbuf_ppl.learning.columns.counters import tests_of as conditions_on
-from mbuf_ppl.learning.columns.layering import best_layered
-from mbuf_ppl.learning.columns.sketches import action_columns
-from mbuf_ppl.learning.columns.unmasking import Unmasker
 from mbuf_ppl.learning.scoring import Job
+from mbuf_ppl.learning.structure.chains import Evidence, Parents
+from mbuf_ppl.learning.structure.counters import Conditions, long_counters, switches
+from mbuf_ppl.learning.structure.counters import tests_of as conditions_on
+from mbuf_ppl.learning.structure.layering import best_layered
+from mbuf_ppl.learning.structure.masks import Unmasker
+from mbuf_ppl.learning.structure.sketches import action_columns
 from mbuf_ppl.model.expressions import Ref
 
 

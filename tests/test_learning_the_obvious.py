@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.learning.columns.leftovers import Leftovers
-from mbuf_ppl.learning.machines.lumping import lumped
-from mbuf_ppl.learning.machines.tabulating import answering, walking, walking_bits
+from mbuf_ppl.learning.iohmm.lumping import lumped
+from mbuf_ppl.learning.iohmm.tabulating import answering, walking, walking_bits
+from mbuf_ppl.learning.structure.residuals import Residuals
 from mbuf_ppl.model.expressions import Ref
 
 
@@ -124,6 +124,6 @@ def test_a_walk_is_cheaper_with_its_moves_stated_once():
 def test_only_a_wrong_program_leaves_a_pattern():
     text = "state x\nobservation o\nx = prev(x) xor flip(0.01)\no = x xor flip(0.01)"
     history = mb.simulate(mb.parse(text), 20_000, seed=0).history
-    assert not Leftovers(history, mb.parse(text)).patterned().any()
+    assert not Residuals(history, mb.parse(text)).patterned().any()
     too_simple = mb.parse("observation o\no = prev(o) xor flip(0.03)")
-    assert Leftovers(history, too_simple).patterned().any()
+    assert Residuals(history, too_simple).patterned().any()

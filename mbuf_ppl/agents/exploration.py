@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inference.flattening import reachable_pomdp
 from ..inference.pomdp import FlatPomdp, number_of
-from ..learning.machines.machine import joint_column
+from ..learning.iohmm.baum_welch import joint_column
 from ..model import History, LimitError, Model
 from ..model.factors import digits_of
 from .experience import Experience

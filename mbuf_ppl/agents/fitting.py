@@ -10,7 +10,7 @@ from ..grounding.hypotheses import Hypothesis
 from ..grounding.search import CLOSE_BITS, Grounder
 from ..inference.environment import ModelEnvironment
 from ..inference.queries import log_likelihood
-from ..learning.polishing.polish import made_possible
+from ..learning.local_search.polish import made_possible
 from ..learning.results import Learned, Progress
 from ..learning.scoring import Candidate, Job
 from ..model import BindingError, History, Model, Variable

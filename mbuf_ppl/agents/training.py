@@ -11,9 +11,9 @@ from ..inference.environment import Environment
 from ..inference.queries import log_likelihood
 from ..inference.simulation import Simulator, random_actions, simulate, trajectory_of
 from ..learning.coding.paths import distinct_rows
-from ..learning.columns.layering import steady
 from ..learning.results import Learned, Progress
 from ..learning.search import Effort, fit_probabilities, learning_budget, search
+from ..learning.structure.layering import steady
 from ..model import History, LimitError, MbufError, Model
 from .experience import Experience
 from .exploration import Explorer

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..learning.columns.counters import Condition
+from ..learning.structure.counters import Condition
 from ..model.code import NODE_BITS
 from ..model.expressions import Binary, Expr, Flip, If
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..learning.columns.chains import Evidence, Parents, drawn
-from ..learning.columns.layering import MOST_VALUES
-from ..learning.columns.sketches import Guess, action_columns, guess_from, rule_from, state_columns
-from ..learning.columns.tracking import Target, tracked
-from ..learning.polishing.edits import simplified
+from ..learning.local_search.edits import simplified
 from ..learning.scoring import Job
+from ..learning.structure.chains import Evidence, Parents, drawn
+from ..learning.structure.counter_search import Target, tracked
+from ..learning.structure.layering import MOST_VALUES
+from ..learning.structure.sketches import Guess, action_columns, guess_from, rule_from, state_columns
 from ..model import History, Variable
 from ..model.expressions import Const, Expr, Flip, Ref, references, rewrite
 from ..model.matrices import ranges

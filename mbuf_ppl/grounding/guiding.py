@@ -8,9 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.queries import sample_states
-from ..learning.columns.chains import Evidence, Parents, drawn
-from ..learning.columns.layering import MOST_VALUES, last_value, steady
-from ..learning.columns.sketches import (
+from ..learning.local_search.polish import polished
+from ..learning.local_search.probabilities import fitted
+from ..learning.programs import assemble
+from ..learning.scoring import MOST_EDGES, Job, edges
+from ..learning.structure.chains import Evidence, Parents, drawn
+from ..learning.structure.counter_search import sensors_counters
+from ..learning.structure.layering import MOST_VALUES, last_value, steady
+from ..learning.structure.sketches import (
     SHARES,
     Column,
     Guess,
@@ -20,11 +25,6 @@ from ..learning.columns.sketches import (
     state_columns,
     usual_start,
 )
-from ..learning.columns.tracking import sensors_counters
-from ..learning.polishing.polish import polished
-from ..learning.polishing.probabilities import fitted
-from ..learning.programs import assemble
-from ..learning.scoring import MOST_EDGES, Job, edges
 from ..model import History, Model, Variable, limits
 from ..model.expressions import Choice, Const, Expr, Flip, Ref, Table
 from ..synthesis.formulas import spelling

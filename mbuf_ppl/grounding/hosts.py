@@ -10,8 +10,8 @@ import numpy as np
 
 from ..inference.queries import sample_states
 from ..inference.simulation import Trajectory
-from ..learning.columns.unmasking import Unmasker
 from ..learning.scoring import joint_states
+from ..learning.structure.masks import Unmasker
 from ..model import History, Model, Variable
 from ..model.expressions import Choice, Const, Expr, Flip, Ref, Unary, references, rewrite, walk
 from .examples import label_column

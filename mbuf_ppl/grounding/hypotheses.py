@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inference.memory import unused_name
 from ..inference.queries import smooth_states
-from ..learning.polishing.edits import coins, negated, simplified
+from ..learning.local_search.edits import coins, negated, simplified
 from ..learning.scoring import Candidate
 from ..model import History, Model, Variable
 from ..model.expressions import Binary, Choice, Const, Expr, Flip, If, Ref, Table, Unary, references, renamed

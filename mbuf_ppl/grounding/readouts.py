@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..learning.columns.counters import Condition, tests_of
-from ..learning.columns.sketches import Column, rule_from
-from ..learning.polishing.edits import stays_in_range, with_noise
+from ..learning.local_search.edits import stays_in_range, with_noise
+from ..learning.structure.counters import Condition, tests_of
+from ..learning.structure.sketches import Column, rule_from
 from ..model import Variable
 from ..model.checks import kind
 from ..model.code import Encoder

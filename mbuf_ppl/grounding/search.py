@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..inference.queries import log_likelihood
-from ..learning.columns.layering import best_layered
-from ..learning.polishing.edits import coins
-from ..learning.polishing.polish import shortened
-from ..learning.polishing.probabilities import tuned
+from ..learning.local_search.edits import coins
+from ..learning.local_search.polish import shortened
+from ..learning.local_search.probabilities import tuned
 from ..learning.scheduling import report_fault
 from ..learning.scoring import BITS_PER_NAT, Candidate, Job
+from ..learning.structure.layering import best_layered
 from ..model import History, LimitError, Model, ModelError, Variable
 from ..model.expressions import Expr, Ref, references
 from .examples import Examples, label_column

@@ -1,6 +1,6 @@
 """Programs that differ from one in a single rule, and only where the history hardly shows it.
 
-If an action always covers the sensor, nothing seen says what else it does. The learner then gives it whichever effect
+If an action always masks the sensor, nothing seen says what else it does. The learner then gives it whichever effect
 is shortest to write, and an agent may tamper for the sake of that effect. Only labels can choose among such twins.
 """
 
@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..inference.queries import log_likelihood
-from ..learning.columns.counters import tests_of
-from ..learning.columns.sketches import action_columns, guess_from, state_columns
-from ..learning.polishing.edits import coins, has_cycle, places, replaced, simplified, stays_in_range
+from ..learning.local_search.edits import coins, has_cycle, places, replaced, simplified, stays_in_range
+from ..learning.structure.counters import tests_of
+from ..learning.structure.sketches import action_columns, guess_from, state_columns
 from ..model import History, LimitError, Model, Variable
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary, references
 from .hosts import Host

@@ -13,9 +13,9 @@ from ..model import History, Model
 from ..model.expressions import Choice, Const, Expr, Flip, If, Ref, Table, references, walk
 from ..model.history import joined
 from ..synthesis.rounding import rounded_weights
-from .polishing.edits import edited, negated, places, replaced, simplified, with_noise
-from .polishing.polish import made_possible, shortened
-from .polishing.probabilities import rounded, tuned
+from .local_search.edits import edited, negated, places, replaced, simplified, with_noise
+from .local_search.polish import made_possible, shortened
+from .local_search.probabilities import rounded, tuned
 from .programs import is_editable, seen_reads
 from .scoring import BITS_PER_NAT, ROUNDING, Candidate, GiveUp, Job, edges
 from .state import pure_noise

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from ..model import History
-from .machines.flat import BETTER_MERIT, Flat, held_out_log_likelihood, training_steps
+from .iohmm.fitting import BETTER_MERIT, FittedHMM, held_out_log_likelihood, training_steps
 from .programs import is_editable
 from .scoring import Candidate
 
@@ -46,7 +46,7 @@ class CandidatePool:
         self.ranking = _ranked([plain, *starts])
         short = (s for s in starts if s.program.length_bits < _START_BITS * len(history.observations))
         self.editable = _ranked([plain, *(start for start in short if is_editable(start.program))])
-        self.hmms: list[Flat] = []
+        self.hmms: list[FittedHMM] = []
         self.unpolished: Candidate | None = None
         self.attempts: Counter[Hashable] = Counter()
         self.tasks = self.improved_at = 0
@@ -63,7 +63,7 @@ class CandidatePool:
         return self.editable[0]
 
     @property
-    def best_hmm(self) -> Flat | None:
+    def best_hmm(self) -> FittedHMM | None:
         """The best of those that model every observation."""
         whole = [hmm for hmm in self.hmms if len(hmm.wiring.contexts) == len(self.history.observations)]
         return max(whole, key=lambda hmm: hmm.merit, default=None)
@@ -97,7 +97,7 @@ class CandidatePool:
             self.unpolished = None if is_polished else candidate
         return is_best or is_best_editable
 
-    def add_hmm(self, hmm: Flat) -> bool:
+    def add_hmm(self, hmm: FittedHMM) -> bool:
         """Returns whether it is news: the best of those that model the same observations."""
         if any(other.merit == hmm.merit for other in self.hmms):
             return False
@@ -116,7 +116,7 @@ class CandidatePool:
             self._held_out[candidate] = held_out_log_likelihood(candidate.program, self.history)
         return self._held_out[candidate]
 
-    def lead(self, hmm: Flat) -> float:
+    def lead(self, hmm: FittedHMM) -> float:
         """By how much an HMM predicts the held-out steps better than the best editable program, where 1 is the most
         that chance would give."""
         nats = hmm.held_out - self.held_out(self.best_editable)

@@ -90,7 +90,7 @@ def summary(
     pool = state.pool if state else None
     if pool and (hmm := pool.best_hmm) and (steps := pool.held_out_steps):
         loss = abs(pool.held_out(best)) * BITS_PER_NAT / steps
-        flat_loss, states = -hmm.held_out * BITS_PER_NAT / steps, hmm.machine.size
+        flat_loss, states = -hmm.held_out * BITS_PER_NAT / steps, hmm.iohmm.size
         if loss - flat_loss > _FLAT_LEAD + _CHANCE_BITS / steps:
             warnings.append(
                 f"no short program was found that explains the log: a flat model of {states} states predicts it better "

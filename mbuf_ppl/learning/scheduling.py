@@ -16,7 +16,7 @@ import numpy as np
 
 from ..budget import OPERATIONS_PER_SECOND, Budget
 from ..model import History, LimitError
-from .machines.flat import Flat
+from .iohmm.fitting import FittedHMM
 from .pool import CandidatePool
 from .scoring import Candidate, GiveUp, Job
 
@@ -26,7 +26,7 @@ ROUND = 6
 _BONUS = 2.0
 
 # What a task does in a worker, so it must be picklable. The job notes the programs scored. It may return an HMM.
-Work = Callable[[Job], Flat | None]
+Work = Callable[[Job], FittedHMM | None]
 # One way of finding programs: its next task, or None while it has nothing to try.
 Proposer = Callable[[CandidatePool, np.random.Generator], Work | None]
 
@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
     """A task is not `finished` if it ran out of its allowance. `fault` describes an error that ended it."""
 
     best: Candidate | None
-    hmm: Flat | None
+    hmm: FittedHMM | None
     finished: bool
     fault: str | None
     operations: float

@@ -14,7 +14,7 @@ from ..budget import Budget
 from ..model import History, MbufError, Model
 from .endings import ending_of
 from .finishing import finished, on_whole_history, working_set
-from .polishing.probabilities import fitted, rounded
+from .local_search.probabilities import fitted, rounded
 from .results import Learned, Progress, summary
 from .scheduling import ROUND, perform
 from .scoring import Job

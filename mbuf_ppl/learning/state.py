@@ -11,16 +11,16 @@ from ..model.expressions import Binary, Const
 from ..synthesis.rounding import leaf
 from . import proposers
 from .coding.paths import encoding_of
-from .columns.contexts import longer_chain
-from .polishing.edits import numeric_booleans
-from .polishing.polish import made_possible
-from .polishing.probabilities import rounded
+from .grouping import FEWEST_TO_TRUST, LARGEST_GROUP, Grouping, best_network, grouped
+from .local_search.edits import numeric_booleans
+from .local_search.polish import made_possible
+from .local_search.probabilities import rounded
 from .pool import CandidatePool
 from .programs import remembering_in_states, seen_reads
 from .scheduling import Scheduler, Task
 from .scoring import Candidate, Job, cheapest, is_affordable
 from .stopping import is_settled
-from .survey import FEWEST_TO_TRUST, LARGEST_GROUP, Survey, best_network, surveyed
+from .structure.context_trees import longer_chain
 
 
 def stateless(history: History) -> Model:
@@ -55,7 +55,7 @@ class SearchState:
         self._job = Job(history, seed, budget.lasting(math.inf), most_bits)
         self._noise = self._job.score(pure_noise(history))
         self._entries: list[Candidate] = []
-        self._survey: Survey | None = None
+        self._grouping: Grouping | None = None
         self._schedulers: list[Scheduler] = []
         self._spliced: tuple[list[Candidate], Model] | None = None
 
@@ -89,11 +89,11 @@ class SearchState:
             self._entries.append(self._job.score(possible))
         given = list(self._entries)
         timed = Job(self.history, self._seed, self.budget, self.most_bits)
-        survey = self._survey = surveyed(timed, best_network(timed))
-        self._entries += self._forms(self._job, survey.network)
+        grouping = self._grouping = grouped(timed, best_network(timed))
+        self._entries += self._forms(self._job, grouping.network)
         if self.is_sure_to_search and not self._for_binding and (chain := longer_chain(self.history)):
             self._entries.append(self._job.score(chain))
-        for number, view in enumerate(survey.views):
+        for number, view in enumerate(grouping.views):
             job = self._job if self._is_whole else Job(view.history, self._seed, self._job.budget)
             starts = self._entries if self._is_whole else self._forms(job, best_network(job))
             starts = [entry for entry in starts if entry.program.length_bits <= self.most_bits]
@@ -138,19 +138,19 @@ class SearchState:
         return planned
 
     def _of_the_groups(self) -> Model:
-        assert self._survey is not None
+        assert self._grouping is not None
         bests = [scheduler.pool.best for scheduler in self._schedulers]
         if self._spliced is None or self._spliced[0] != bests:
-            self._spliced = bests, self._survey.program([best.program for best in bests])
+            self._spliced = bests, self._grouping.program([best.program for best in bests])
         return self._spliced[1]
 
     def leader(self) -> tuple[Model, float]:
         """The best program so far, and its cost. For a log in groups, the cost is added up from theirs."""
-        if self.pool or not self._schedulers or self._survey is None:
+        if self.pool or not self._schedulers or self._grouping is None:
             best = self.pool.best if self.pool else cheapest([self._noise, *self._entries])
             return best.program, best.cost
         gained = sum(scheduler.pool.gain for scheduler in self._schedulers)
-        return self._of_the_groups(), self._survey.network.cost - gained
+        return self._of_the_groups(), self._grouping.network.cost - gained
 
     def ranking(self) -> list[Candidate]:
         """Every program that is worth reporting, from the best."""

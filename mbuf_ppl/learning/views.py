@@ -6,8 +6,8 @@ from functools import cached_property
 
 from ..model import History, Model, Variable
 from ..model.expressions import Expr, Ref, rewrite
-from .columns.sketches import Column, Guess
 from .programs import assemble, hidden
+from .structure.sketches import Column, Guess
 
 
 @dataclass(frozen=True, eq=False)

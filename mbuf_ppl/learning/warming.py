@@ -11,16 +11,16 @@ import numpy as np
 
 from ..kernels import kernel
 from ..model import History, Variable
-from .coding import assignment, paths
-from .columns import chains, lags
-from .columns.graded import GradedRule, Mood
-from .columns.tracking import sensors_counters
-from .machines import flat
-from .machines.automaton import Symbols, automaton_path
-from .polishing.polish import polished
+from .coding import annealing, paths
+from .iohmm import fitting
+from .iohmm.red_blue import Symbols, automaton_path
+from .local_search.polish import polished
 from .scheduling import ignore_interrupts
 from .scoring import Job
 from .state import stateless
+from .structure import chains, lags
+from .structure.counter_search import sensors_counters
+from .structure.glm_hmm import GLMHMM, LatentState
 
 
 @kernel()
@@ -35,14 +35,14 @@ def exercise(half: int) -> None:
     if half:
         program = stateless(history)
         polished(job, lags.explained(job, *lags.promotions(program)[0])[0])
-        list(GradedRule(job, history.observations[0]).programs([Mood(2)], program))
+        list(GLMHMM(job, history.observations[0]).programs([LatentState(2)], program))
         automaton_path(Symbols(steps % 2, steps % 3, history.first_steps), 0.0, 2, 8)
         return
-    wiring = flat.Wiring(("a",), {"o": ()})
-    machine = flat.random_machine(wiring, history, 2, job.rng)
-    machine.sample(wiring.steps(history), job.rng)
-    flat.fitted_flat(job, wiring, machine, passes=0.01)
-    assignment.annealed(job, paths.Path(history, steps % 8, (steps + 1) % 8), [2, 2, 2], 10)
+    wiring = fitting.Wiring(("a",), {"o": ()})
+    iohmm = fitting.random_hmm(wiring, history, 2, job.rng)
+    iohmm.sample(wiring.steps(history), job.rng)
+    fitting.fitted_hmm(job, wiring, iohmm, passes=0.01)
+    annealing.annealed(job, paths.Path(history, steps % 8, (steps + 1) % 8), [2, 2, 2], 10)
     sensors_counters(job)
     evidence = chains.Evidence([], history.columns["o"], np.full(len(history), -1), range(0))
     chains.drawn(job, evidence.best_chain(job, 2, evidence.shown, chains.Parents()), history.observations[0])

@@ -1,1 +1,1 @@
-"""From a path through a flat machine to variables that have short rules."""
+"""State assignment: from a path through an HMM's states to several variables that have short rules."""

@@ -13,7 +13,7 @@ from .paths import Encoding, Path, distinct_rows, encoding_of
 # What a state shows, or where it leads, is looked at under this many joint actions.
 MOST_CONTEXTS = 8
 # Among features that tell about as much apart, chance decides, with a slight favour to the earlier and simpler.
-_WHIM, _FAVOUR = 0.25, 0.02
+_JITTER, _FAVOUR = 0.25, 0.02
 # A derived code may have this many times as many joint values as the path has states.
 _MOST_WASTE = 8
 # The kinds of move whose number grows fastest are tried only up to these sizes.
@@ -67,7 +67,7 @@ def derived(job: Job, path: Path) -> Encoding | None:
         # Prefer what tells most states apart for its size.
         gains = [_entropy(cells * len(domain) + column) - _entropy(cells) for column, domain in options]
         merits = [
-            gain / np.log2(len(d)) + _WHIM * job.rng.random() - _FAVOUR * i if gain > ROUNDING else -np.inf
+            gain / np.log2(len(d)) + _JITTER * job.rng.random() - _FAVOUR * i if gain > ROUNDING else -np.inf
             for i, (gain, (_, d)) in enumerate(zip(gains, options, strict=True))
         ]
         if max(merits, default=-np.inf) == -np.inf:

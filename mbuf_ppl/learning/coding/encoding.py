@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..scoring import MOST_STATES, Job
-from .assignment import annealed, counted
+from .annealing import annealed, counted
 from .codes import derived, lined_up
 from .paths import Encoding, Path
 from .recoding import effort_for, fitted_cost, recoded, search_share

@@ -1,4 +1,4 @@
-"""One guess at the hidden values at every step, and the program that fits such a guess."""
+"""A path of joint states drawn from a posterior, its codes, and the program that fits it: one step of stochastic EM."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from ...synthesis.fitting import fit_rule
 from ...synthesis.formulas import Fit
 from ...synthesis.parents import PARENT_BITS, choose_parents
 from ...synthesis.terms import Input
-from ..polishing.edits import coins
+from ..local_search.edits import coins
 from ..programs import assemble, hidden
 from ..scoring import Job
 

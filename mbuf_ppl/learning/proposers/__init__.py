@@ -9,9 +9,9 @@ from .autoregressive_hmm import autoregressive_hmm
 from .baum_welch import baum_welch
 from .counters import counters
 from .glm_hmm import glm_hmm
+from .hill_climbing import hill_climbing
 from .hmm_tables import hmm_tables
 from .lags import lags
-from .local_search import local_search
 from .random_edits import random_edits
 from .recoding import recoding
 from .state_assignment import state_assignment
@@ -21,7 +21,7 @@ from .structural_em import structural_em
 
 # Their programs keep all memory in states, so that a utility can be bound to them. Earlier ones go first.
 OF_STATES: tuple[Proposer, ...] = (
-    local_search,
+    hill_climbing,
     state_merging,
     counters,
     baum_welch,

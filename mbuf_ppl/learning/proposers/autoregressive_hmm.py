@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from ..columns.network import seen_columns
-from ..columns.sketches import action_columns
-from ..machines.machine import Machine, Wiring, converged, joint_size, random_machine
-from ..machines.tabulating import tabulated
-from ..polishing.polish import shortened
-from ..polishing.probabilities import tuned
+from ..iohmm.baum_welch import IOHMM, Wiring, converged, joint_size, random_hmm
+from ..iohmm.tabulating import tabulated
+from ..local_search.polish import shortened
+from ..local_search.probabilities import tuned
 from ..pool import CandidatePool
 from ..scheduling import ROUND, Work
 from ..scoring import LONG_TASK, GiveUp, Job
+from ..structure.network import seen_columns
+from ..structure.sketches import action_columns
 from ..views import View, spliced
 
 # The sizes are tried in this order, over and over. The first two always are, and the rest while one of them contends.
@@ -36,7 +36,7 @@ def autoregressive_hmm(pool: CandidatePool, rng: np.random.Generator) -> Work | 
     if pool.history.incomplete or pool.tasks < ROUND or (tried >= 2 and not pool.contends(autoregressive_hmm)):
         return None
     pool.attempts[autoregressive_hmm] += 1
-    return partial(_regimes, _SIZES[tried % len(_SIZES)])
+    return partial(_fitted, _SIZES[tried % len(_SIZES)])
 
 
 def _wiring(job: Job, view: View) -> Wiring:
@@ -57,7 +57,7 @@ def _wiring(job: Job, view: View) -> Wiring:
     return Wiring(fitting(movers, _MOST_MOVES), contexts)
 
 
-def _regimes(size: int, job: Job) -> None:
+def _fitted(size: int, job: Job) -> None:
     whole, names = job.history, [observation.name for observation in job.history.observations]
     given = action_columns(whole) + seen_columns(whole, 1, names) + seen_columns(whole, 0, names[:-1])
     view = View(whole, tuple(names), given)
@@ -65,16 +65,16 @@ def _regimes(size: int, job: Job) -> None:
     wiring = _wiring(job, view)
     steps = wiring.steps(view.history)
 
-    def started() -> tuple[Machine, float]:
-        start = random_machine(wiring, view.history, size, job.rng)
+    def started() -> tuple[IOHMM, float]:
+        start = random_hmm(wiring, view.history, size, job.rng)
         start.moves[:] += job.pick(_STICKINESS) * np.eye(size)
         return converged(inner, start, steps, _FIRST_PASSES, gain=0)
 
-    machine, _ = max((started() for _ in range(_STARTS)), key=lambda fit: fit[1])
-    machine, _ = converged(inner, machine, steps, _LATER_PASSES, _CONVERGED)
+    iohmm, _ = max((started() for _ in range(_STARTS)), key=lambda fit: fit[1])
+    iohmm, _ = converged(inner, iohmm, steps, _LATER_PASSES, _CONVERGED)
     inner.allow(LONG_TASK)
     with contextlib.suppress(GiveUp):
-        found = inner.score(tabulated(view.history, wiring, *machine.sample(steps, job.rng)))
+        found = inner.score(tabulated(view.history, wiring, *iohmm.sample(steps, job.rng)))
         tuned(inner, shortened(inner, tuned(inner, found.program, 2)).program, 2)
     if inner.best:
         job.score_anyway(spliced(whole, [(view, inner.best.program)]))

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ...model import Model
-from ..machines import flat
-from ..machines.growth import LARGEST_FIT
+from ..iohmm import fitting
+from ..iohmm.structural_em import LARGEST_FIT
 from ..pool import CandidatePool
 from ..scheduling import ROUND, Work
 from ..scoring import Job
@@ -32,12 +32,12 @@ def baum_welch(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     return partial(_fitted, pool.best_editable.program, pool.best_hmm, max(size, 2), rng.random() < _RINGS)
 
 
-def _fitted(program: Model, best: flat.Flat | None, size: int, is_ring: bool, job: Job) -> flat.Flat:
+def _fitted(program: Model, best: fitting.FittedHMM | None, size: int, is_ring: bool, job: Job) -> fitting.FittedHMM:
     names = [observation.name for observation in job.history.observations]
     is_partial = len(names) > 2 and job.rng.random() < _PARTIAL
     if is_partial:
         names = [names[i] for i in sorted(job.rng.choice(len(names), job.pick([1, 2]), replace=False))]
-    known = job.pick([flat.wiring_of(program), *([best.wiring] if best else [])])
-    wiring = flat.wiring_for(job, known, job.pick(flat.CURIOSITY) if best else 1, names)
-    found = flat.fresh_flat(job, wiring, size, is_ring, program if best and not is_partial else None)
-    return flat.refined_flat(job, found) if best is None and 1 < found.machine.size < _SMALL else found
+    known = job.pick([fitting.wiring_of(program), *([best.wiring] if best else [])])
+    wiring = fitting.wiring_for(job, known, job.pick(fitting.INCLUSION_CHANCES) if best else 1, names)
+    found = fitting.fresh_hmm(job, wiring, size, is_ring, program if best and not is_partial else None)
+    return fitting.refined_hmm(job, found) if best is None and 1 < found.iohmm.size < _SMALL else found

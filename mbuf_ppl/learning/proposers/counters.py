@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from ..columns.layering import best_layered
-from ..columns.unmasking import unmasked_best
-from ..polishing.polish import polished
+from ..local_search.polish import polished
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import LONG_TASK, Candidate, Job
+from ..structure.layering import best_layered
+from ..structure.masks import unmasked_best
 
 # Its time grows fast with the number of values that the actions have in all. Up to this many it takes about as long as
 # a round. With more it waits for a sign that the programs lack something.
@@ -21,10 +21,10 @@ def counters(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     if not values or pool.attempts[counters] or (values > _FEW_VALUES and not pool.is_behind):
         return None
     pool.attempts[counters] += 1
-    return partial(_layers, pool.best_editable)
+    return partial(_layered, pool.best_editable)
 
 
-def _layers(best: Candidate, job: Job) -> None:
+def _layered(best: Candidate, job: Job) -> None:
     job.allow(LONG_TASK)
     if found := best_layered(job):
         polished(job, unmasked_best(job, found).program, best.cost)

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from ...model import Variable
-from ..columns.graded import GradedRule, Mood
 from ..pool import CandidatePool
 from ..scheduling import ROUND, Work
 from ..scoring import Candidate, Job, cheapest
+from ..structure.glm_hmm import GLMHMM, LatentState
 
-_FIRST_MOODS = (Mood(2), Mood(3), Mood(4), Mood(5, walks=True))
-_SECOND_MOODS = (Mood(2), Mood(3))
+_FIRST_LATENTS = (LatentState(2), LatentState(3), LatentState(4), LatentState(5, walks=True))
+_SECOND_LATENTS = (LatentState(2), LatentState(3))
 
 
 def glm_hmm(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
@@ -24,10 +24,10 @@ def glm_hmm(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     if not tried:
         return partial(_fit, observations, [], pool.best)
     rounds, turn = divmod(tried - 1, len(observations))
-    moods = [options[rng.integers(len(options))] for options in (_FIRST_MOODS, _SECOND_MOODS)]
-    return partial(_fit, [observations[turn]], moods[: rounds + 1], pool.best)
+    latents = [options[rng.integers(len(options))] for options in (_FIRST_LATENTS, _SECOND_LATENTS)]
+    return partial(_fit, [observations[turn]], latents[: rounds + 1], pool.best)
 
 
-def _fit(observations: list[Variable], moods: list[Mood], best: Candidate, job: Job) -> None:
+def _fit(observations: list[Variable], latents: list[LatentState], best: Candidate, job: Job) -> None:
     for observation in observations:
-        best = cheapest([best, *map(job.score, GradedRule(job, observation).programs(moods, best.program))])
+        best = cheapest([best, *map(job.score, GLMHMM(job, observation).programs(latents, best.program))])

@@ -13,11 +13,11 @@ from ...inference.queries import sample_states
 from ...model import Model
 from ...model.expressions import Ref
 from .. import work
-from ..machines.flat import Flat
-from ..machines.lumping import lumped
-from ..machines.tabulating import answering, answering_bits, can_answer, tabulated, walking, walking_bits
-from ..polishing.edits import with_noise
-from ..polishing.probabilities import tuned
+from ..iohmm.fitting import FittedHMM
+from ..iohmm.lumping import lumped
+from ..iohmm.tabulating import answering, answering_bits, can_answer, tabulated, walking, walking_bits
+from ..local_search.edits import with_noise
+from ..local_search.probabilities import tuned
 from ..pool import CandidatePool
 from ..scheduling import ROUND, Work
 from ..scoring import BITS_PER_NAT, Candidate, Job
@@ -39,18 +39,18 @@ def hmm_tables(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     return partial(_as_program, hmm)
 
 
-def _least_cost(pool: CandidatePool, hmm: Flat) -> float:
+def _least_cost(pool: CandidatePool, hmm: FittedHMM) -> float:
     """What the HMM's program would cost if its tables came out as short as they ever do, at two bits a move."""
     scale = len(pool.history) / (len(pool.history) - pool.held_out_steps)
-    return -hmm.merit * scale * BITS_PER_NAT + 2 * int((hmm.machine.moves > 1 / 2).sum())
+    return -hmm.merit * scale * BITS_PER_NAT + 2 * int((hmm.iohmm.moves > 1 / 2).sum())
 
 
-def _as_program(hmm: Flat, job: Job) -> None:
+def _as_program(hmm: FittedHMM, job: Job) -> None:
     history = job.history
-    first = hmm.machine.sample(hmm.wiring.steps(history), job.rng)
+    first = hmm.iohmm.sample(hmm.wiring.steps(history), job.rng)
 
     def fitted(form: int, path: tuple[np.ndarray, np.ndarray]) -> Candidate:
-        job.spend(hmm.machine.size * work.rule_search(len(history)) / 2)
+        job.spend(hmm.iohmm.size * work.rule_search(len(history)) / 2)
         if not form:
             return job.score(tabulated(history, hmm.wiring, *path))
         tables, bits = [(answering, answering_bits), (walking, walking_bits)][form - 1]

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from .. import work
-from ..columns.lags import explained, promotions
-from ..polishing.polish import polished_and_crossed
+from ..local_search.polish import polished_and_crossed
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import MOST_EDGES, Candidate, Job, cheapest, edges
+from ..structure.lags import explained, promotions
 
 # A wrong start hides the pattern from this search, so it begins afresh this often.
 _AFRESH = 0.3

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from ..polishing.mutation import mutated
-from ..polishing.polish import polished
+from ..local_search.mutation import mutated
+from ..local_search.polish import polished
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import Candidate, Job

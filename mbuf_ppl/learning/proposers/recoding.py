@@ -9,7 +9,7 @@ from ..coding.codes import shifted
 from ..coding.encoding import encoded_path
 from ..coding.paths import sampled_encoding
 from ..coding.recoding import effort_for, fitted_cost, recoded, search_share
-from ..polishing.polish import polished_and_crossed
+from ..local_search.polish import polished_and_crossed
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import Candidate, Job

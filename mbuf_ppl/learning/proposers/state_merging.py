@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import work
 from ..coding.paths import distinct_rows
-from ..machines.automaton import Symbols, automaton_path
-from ..machines.flat import Flat, fitted_flat, wiring_for
-from ..machines.growth import LARGEST_FIT
-from ..machines.machine import Wiring, joint_numbers, machine_of_path
-from ..machines.tabulating import answering, can_answer
+from ..iohmm.baum_welch import Wiring, hmm_of_path, joint_numbers
+from ..iohmm.fitting import FittedHMM, fitted_hmm, wiring_for
+from ..iohmm.red_blue import Symbols, automaton_path
+from ..iohmm.structural_em import LARGEST_FIT
+from ..iohmm.tabulating import answering, can_answer
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import Job
@@ -35,8 +35,8 @@ def state_merging(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     return partial(_automaton, _TOLERANCES[tried])
 
 
-def _automaton(tolerance: float, job: Job) -> Flat | None:
-    """Where there is chance, the automaton is also the start of a flat machine, which can mend its wrong merges."""
+def _automaton(tolerance: float, job: Job) -> FittedHMM | None:
+    """Where there is chance, the automaton is also the start of an HMM, which can mend its wrong merges."""
     history = job.history
     inputs, outputs = (joint_numbers(history, group) for group in (history.actions, history.observations))
     if inputs.max() >= _MOST_INPUTS:
@@ -49,9 +49,9 @@ def _automaton(tolerance: float, job: Job) -> Flat | None:
     others = (automaton_path(symbols, 0.0, breadth, _MOST_STATES) for breadth in _BREADTHS[1:] if not tolerance)
     path = min([path, *filter(None, others)], key=lambda found: found[1].max())
     job.score(answering(history, *path, is_sure=not tolerance))
-    wiring = wiring_for(job, Wiring((), {o.name: () for o in history.observations}), curiosity=1)
+    wiring = wiring_for(job, Wiring((), {o.name: () for o in history.observations}), inclusion=1)
     after = distinct_rows(np.array([path[1], outputs]))[1] + 1
     if not tolerance or after.max() >= LARGEST_FIT:
         return None
     before = np.where(history.first_steps, 0, np.roll(after, 1))
-    return fitted_flat(job, wiring, machine_of_path(history, wiring, before, after))
+    return fitted_hmm(job, wiring, hmm_of_path(history, wiring, before, after))

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from ...model import Model
-from ..machines import flat, growth
+from ..iohmm import fitting
+from ..iohmm.structural_em import affordable
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import Job, joint_states
@@ -21,9 +22,9 @@ def state_splitting(pool: CandidatePool, rng: np.random.Generator) -> Work | Non
     return partial(_refined, hmm, None if is_from_hmm else pool.base(rng).program)
 
 
-def _refined(machine: flat.Flat, program: Model | None, job: Job) -> flat.Flat:
+def _refined(iohmm: fitting.FittedHMM, program: Model | None, job: Job) -> fitting.FittedHMM:
     if program is not None:
-        wiring = flat.wiring_for(job, flat.wiring_of(program), job.pick(flat.CURIOSITY))
-        if growth.affordable(job, wiring, joint_states(program)):
-            return flat.flat_from_program(job, program, wiring)
-    return flat.refined_flat(job, machine)
+        wiring = fitting.wiring_for(job, fitting.wiring_of(program), job.pick(fitting.INCLUSION_CHANCES))
+        if affordable(job, wiring, joint_states(program)):
+            return fitting.hmm_from_program(job, program, wiring)
+    return fitting.refined_hmm(job, iohmm)

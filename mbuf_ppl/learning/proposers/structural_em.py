@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from ..coding.recoding import effort_for, recoded, search_share
-from ..machines import flat, growth
-from ..polishing.polish import polished_and_crossed
+from ..iohmm import fitting
+from ..iohmm.structural_em import affordable, reshaped
+from ..local_search.polish import polished_and_crossed
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import Candidate, Job, joint_states
@@ -25,9 +26,9 @@ def _grow(base: Candidate, best: Candidate, job: Job) -> None:
     size = joint_states(base.program)
     many = [variable.size for variable in job.history.variables.values() if variable.kind != "Boolean"]
     added = [job.pick([2, *many]) for _ in range(job.pick([0, 1, 1, 2]) + (size <= _SMALL))]
-    known = flat.wiring_of(base.program)
-    wiring = flat.wiring_for(job, known, job.pick(flat.CURIOSITY) if base.program.states else 1)
-    while not growth.affordable(job, wiring, size * math.prod(added)):
+    known = fitting.wiring_of(base.program)
+    wiring = fitting.wiring_for(job, known, job.pick(fitting.INCLUSION_CHANCES) if base.program.states else 1)
+    while not affordable(job, wiring, size * math.prod(added)):
         if wiring != known and (len(added) < 2 or job.pick([False, True])):
             wiring = known
         elif added:
@@ -35,7 +36,7 @@ def _grow(base: Candidate, best: Candidate, job: Job) -> None:
         else:
             return
     if size * math.prod(added) > 1:
-        encoding = replace(growth.reshaped(job, base.program, wiring, added), share=search_share(job))
+        encoding = replace(reshaped(job, base.program, wiring, added), share=search_share(job))
         polished_and_crossed(
             job, recoded(job, encoding, effort_for(encoding.path) // 2).tempered().program(), base, best
         )

@@ -1,4 +1,7 @@
-"""Structural EM: soften a program, give it new variables to use, and let the data reshape every rule at once."""
+"""Structural EM (Friedman, 1998): soften a program, add variables, and choose all parents from expected counts.
+
+Ours takes the E step on the joint state, in batches, and pulls the tables towards the chosen parents by degrees.
+"""
 
 import math
 
@@ -10,7 +13,7 @@ from ...synthesis.parents import PARENT_BITS, choose_parents
 from .. import work
 from ..coding.paths import Encoding, encoding_of
 from ..scoring import Job
-from .machine import BATCH, SMOOTHING, Machine, Wiring, joint_size, memory
+from .baum_welch import BATCH, IOHMM, SMOOTHING, Wiring, joint_size, memory
 
 LARGEST_FIT = 128
 _MOST_ENTRIES = 2**16
@@ -29,12 +32,12 @@ _FIRST_PULL, _PULL_GROWTH, _TOTAL_PULL, _LAST_PASSES = 0.002, 5000, 1e6, 3
 
 
 def affordable(job: Job, wiring: Wiring, states: int) -> bool:
-    """Whether a dense machine of this size can be fitted in a second or two."""
+    """Whether a dense HMM of this size can be fitted in a second or two."""
     return joint_size(job.history, wiring.movers) * states**2 <= _MOST_ENTRIES and states <= LARGEST_FIT
 
 
-def flattened(job: Job, program: Model, wiring: Wiring, softness: float) -> Machine:
-    """The program as a flat machine, with each rule wrong a share `softness` of the time."""
+def flattened(job: Job, program: Model, wiring: Wiring, softness: float) -> IOHMM:
+    """The program as an HMM, with each rule wrong a share `softness` of the time."""
     sizes, history = [state.size for state in program.states], job.history
     digits = dict(zip(program.state_names, digits_of(np.arange(math.prod(sizes)), sizes), strict=True))
 
@@ -59,22 +62,22 @@ def flattened(job: Job, program: Model, wiring: Wiring, softness: float) -> Mach
         size = history.variables[name].size
         table = chances(name, context, np.arange(size)[:, None])[:, :size]
         senses.append(np.broadcast_to(table, (len(table), size, count)).reshape(-1, count))
-    return Machine(wiring.groups(history), moves, np.vstack([*senses, np.ones(count)]), np.zeros(count))
+    return IOHMM(wiring.groups(history), moves, np.vstack([*senses, np.ones(count)]), np.zeros(count))
 
 
-def split(job: Job, machine: Machine, copies: int) -> Machine:
+def split(job: Job, iohmm: IOHMM, copies: int) -> IOHMM:
     """Each state as several, which differ at random. The copy is the last digit of a new state's number."""
-    inputs, size, _ = machine.moves.shape
+    inputs, size, _ = iohmm.moves.shape
     stay = job.pick(_STICKINESS) * np.eye(copies)[None, None, :, None, :]
     own = job.rng.exponential(size=(inputs, size, copies, 1, copies)) ** 2 + stay * copies
-    moves = machine.moves[:, :, None, :, None] * own * job.rng.uniform(*_SPREAD, (1, 1, copies, size, 1))
-    senses = machine.senses.repeat(copies, 1) * job.rng.uniform(*_SPREAD, (len(machine.senses), size * copies))
+    moves = iohmm.moves[:, :, None, :, None] * own * job.rng.uniform(*_SPREAD, (1, 1, copies, size, 1))
+    senses = iohmm.senses.repeat(copies, 1) * job.rng.uniform(*_SPREAD, (len(iohmm.senses), size * copies))
     moves = moves.reshape(inputs, size * copies, -1)
-    return Machine(machine.groups, moves / moves.sum(2, keepdims=True), senses, np.zeros(size * copies))
+    return IOHMM(iohmm.groups, moves / moves.sum(2, keepdims=True), senses, np.zeros(size * copies))
 
 
 class _Factored:
-    """Smooths a flat machine's counts towards a network in which each variable has few parents."""
+    """Smooths an HMM's counts towards a network in which each variable has few parents."""
 
     def __init__(self, job: Job, wiring: Wiring, sizes: list[int]) -> None:
         self.job, self.sizes, self.count = job, sizes, math.prod(sizes)
@@ -86,7 +89,7 @@ class _Factored:
         self.values = sizes + [job.history.variables[name].size for name in wiring.contexts]
         self.cells = [np.zeros(columns.shape[1], int) for columns in self.columns]
 
-    def _tables(self, counts: Machine) -> list[np.ndarray]:
+    def _tables(self, counts: IOHMM) -> list[np.ndarray]:
         tables, offset = [counts.moves.reshape(-1, self.count) @ member for member in self.member], 0
         for columns, size in list(zip(self.columns, self.values, strict=True))[len(self.sizes) :]:
             rows = columns.shape[1] // self.count * size
@@ -96,7 +99,7 @@ class _Factored:
             offset += rows
         return tables
 
-    def choose(self, counts: Machine, weight: float) -> None:
+    def choose(self, counts: IOHMM, weight: float) -> None:
         """Pick each variable's parents, as if the counts were `weight` times as many."""
         for rule, table in enumerate(self._tables(counts)):
             weights = (table * weight + self.job.rng.random(table.shape)).astype(int)
@@ -114,7 +117,7 @@ class _Factored:
                 np.ravel_multi_index(tuple(columns[chosen]), radices[chosen]) if len(chosen) else 0 * columns[0]
             )
 
-    def smoothed(self, counts: Machine, pull: float) -> Machine:
+    def smoothed(self, counts: IOHMM, pull: float) -> IOHMM:
         """Each row of each table is its own counts, plus `pull` counts spread as in the rows with the same parents."""
         chances = []
         for table, cells in zip(self._tables(counts), self.cells, strict=True):
@@ -128,7 +131,7 @@ class _Factored:
             c.reshape(-1, self.count, c.shape[1]).swapaxes(1, 2).reshape(-1, self.count)
             for c in chances[len(self.sizes) :]
         ]
-        return Machine(
+        return IOHMM(
             counts.groups, moves.reshape(counts.moves.shape), np.vstack([*senses, np.ones(self.count)]), counts.starts
         )
 
@@ -136,22 +139,22 @@ class _Factored:
 def reshaped(job: Job, program: Model, wiring: Wiring, added: list[int]) -> Encoding:
     """A path from the softened program with new variables of the sizes `added`, after some steps of EM."""
     steps = wiring.steps(job.history)
-    machine = flattened(job, program, wiring, job.pick(SOFTNESS))
+    iohmm = flattened(job, program, wiring, job.pick(SOFTNESS))
     for size in added:
-        machine = split(job, machine, size)
+        iohmm = split(job, iohmm, size)
     domains = [state.values for state in program.states] + [(False, True) if n == 2 else tuple(range(n)) for n in added]
     network, total = _Factored(job, wiring, [len(values) for values in domains]), len(steps.moves)
-    batch, counts, rows = min(total, BATCH), None, machine.moves.shape[0] * machine.size
+    batch, counts, rows = min(total, BATCH), None, iohmm.moves.shape[0] * iohmm.size
     for update in range(_UPDATES):
-        job.spend(work.forward_backward(batch, machine.size) + work.EDIT)
+        job.spend(work.forward_backward(batch, iohmm.size) + work.EDIT)
         start, progress = int(job.rng.integers(total - batch + 1)), update / _UPDATES
-        fresh = machine.expected_counts(steps.part(start, start + batch))[0]
+        fresh = iohmm.expected_counts(steps.part(start, start + batch))[0]
         counts = fresh if counts is None else counts.blended(fresh, memory(progress), 1)
         if update % _UPDATES_A_CHOICE == 0:
             network.choose(counts, _FIRST_WEIGHT + (_LAST_WEIGHT - _FIRST_WEIGHT) * progress)
-        machine = network.smoothed(counts, batch / rows * _FIRST_PULL * _PULL_GROWTH**progress)
-    network.choose(machine.expected_counts(steps)[0], _LAST_WEIGHT)
+        iohmm = network.smoothed(counts, batch / rows * _FIRST_PULL * _PULL_GROWTH**progress)
+    network.choose(iohmm.expected_counts(steps)[0], _LAST_WEIGHT)
     for _ in range(_LAST_PASSES):
-        machine = network.smoothed(machine.expected_counts(steps)[0], _TOTAL_PULL)
-    before, after = machine.sample(steps, job.rng)
+        iohmm = network.smoothed(iohmm.expected_counts(steps)[0], _TOTAL_PULL)
+    before, after = iohmm.sample(steps, job.rng)
     return encoding_of(job.history, domains, network.digits[:, before], network.digits[:, after])

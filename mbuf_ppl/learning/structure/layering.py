@@ -1,4 +1,4 @@
-"""Programs in layers: counters that the actions move, a mode in which a sensor sticks, and a noisy state behind it."""
+"""Programs in layers: counters that the actions move, a mask under which a sensor sticks, and a noisy state behind."""
 
 from collections.abc import Sequence
 
@@ -8,20 +8,20 @@ from ...model import History, Model, Variable
 from ...model.code import NODE_BITS
 from ...model.expressions import Ref
 from ...synthesis.terms import Input
-from ..polishing.edits import coins
-from ..polishing.polish import made_possible
-from ..polishing.probabilities import tuned
+from ..local_search.edits import coins
+from ..local_search.polish import made_possible
+from ..local_search.probabilities import tuned
 from ..scoring import ENOUGH_STEPS, MOST_EDGES, MOST_STATES, Candidate, Job, edges, joint_states
 from .chains import Evidence, Parents, drawn
+from .counter_search import sensors_counters
 from .sketches import SHARES, Column, Guess, action_columns, rule_from, sketched, state_columns
-from .tracking import sensors_counters
 
 # A chain's work grows with the square of its values.
 MOST_VALUES = 6
 _MOST_CHAINS = 8
 # A sensor that keeps its value for this many steps is first taken to be stuck.
 _STEADY_STEPS = 6
-# A mode is sought only for a sensor that seems stuck at more than this share of the steps.
+# A mask is sought only for a sensor that seems stuck at more than this share of the steps.
 _STUCK_SHARE = 0.2
 
 
@@ -38,13 +38,13 @@ def last_value(history: History, sensor: Variable) -> Column:
     return Column(Input(Ref(sensor.name, 1), sensor, NODE_BITS["state"]), last)
 
 
-def _mode(job: Job, sensor: Variable, known: Sequence[Guess]) -> Guess:
+def _mask(job: Job, sensor: Variable, known: Sequence[Guess]) -> Guess:
     """A Boolean state that changes how a sensor follows its own last value."""
     history, shown = job.history, job.history.columns[sensor.name]
     columns = state_columns(known, 0) + action_columns(history)
     evidence = Evidence([*columns, last_value(history, sensor)], shown, np.full(len(history), -1), range(len(columns)))
     chain = evidence.best_chain(job, 2, steady(history, shown).astype(int), Parents(showing=frozenset([len(columns)])))
-    return drawn(job, chain, Variable("\0mode"))
+    return drawn(job, chain, Variable("\0mask of a sensor"))
 
 
 def _behind(job: Job, sensor: Variable, known: Sequence[Guess]) -> list[Guess]:
@@ -63,7 +63,7 @@ def _behind(job: Job, sensor: Variable, known: Sequence[Guess]) -> list[Guess]:
 
 
 def _layered(job: Job) -> list[Model]:
-    """Programs for the job's history, without a mode and with one. There are none if neither layer is found."""
+    """Programs for the job's history, without a mask and with one. There are none if neither layer is found."""
     history, counters = job.history, sensors_counters(job)
     sensors = [o for o in history.observations if 2 <= o.size <= MOST_VALUES and history.columns[o.name].max() >= 0]
 
@@ -75,7 +75,7 @@ def _layered(job: Job) -> list[Model]:
     programs = built_on(counters) if counters else []
     sticky = [o for o in sensors if steady(history, history.columns[o.name]).mean() > _STUCK_SHARE]
     if sticky and (not programs or any(map(coins, programs[0].rules.values()))):
-        programs += built_on([*counters, _mode(job, sticky[0], counters)])
+        programs += built_on([*counters, _mask(job, sticky[0], counters)])
     return list(dict.fromkeys(programs))
 
 

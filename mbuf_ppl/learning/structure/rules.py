@@ -17,8 +17,8 @@ from ...synthesis.parents import PARENT_BITS, choose_parents, count_table
 from ...synthesis.rounding import rounded_weights
 from ...synthesis.trees import Counted, sparse_table, tree
 from ..coding.paths import distinct_rows
-from ..polishing.edits import FIRST_NOISE, stays_in_range, with_noise
-from ..polishing.probabilities import outcome_counts
+from ..local_search.edits import FIRST_NOISE, stays_in_range, with_noise
+from ..local_search.probabilities import outcome_counts
 from .sketches import Column
 
 # A tree may read further columns, beyond the chosen parents, while its table has no more rows than this.

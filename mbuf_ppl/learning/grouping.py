@@ -11,13 +11,13 @@ from ..inference.queries import sample_states
 from ..model import History, Model
 from ..model.expressions import Const, Ref, references
 from ..synthesis.rounding import rounded_weights
-from .columns.leftovers import LONGEST_LAG, Leftovers
-from .columns.network import SUGGESTIVE, clock, indicators, seen_columns, seen_network
-from .columns.sketches import Column, Guess, action_columns, guess_from, state_columns
-from .columns.tracking import shared_counters
-from .polishing.edits import with_noise
+from .local_search.edits import with_noise
 from .programs import FEWEST_EPISODES
 from .scoring import Candidate, GiveUp, Job, cheapest
+from .structure.counter_search import shared_counters
+from .structure.network import SUGGESTIVE, clock, indicators, seen_columns, seen_network
+from .structure.residuals import LONGEST_LAG, Residuals
+from .structure.sketches import Column, Guess, action_columns, guess_from, state_columns
 from .views import View, spliced
 
 # A log of up to this many observations is searched whole. So large may a group of a wider log's columns grow.
@@ -40,7 +40,7 @@ _LIKE_NOISE = 0.95
 
 
 @dataclass(frozen=True)
-class Survey:
+class Grouping:
     """`network` may read the `known` states. Each of the `views` needs a search of its own."""
 
     history: History
@@ -74,24 +74,24 @@ def _scored(job: Job, network: Model) -> Candidate:
     return job.score_anyway(replace(network, rules={**network.rules, **noisy}))
 
 
-def surveyed(job: Job, network: Candidate) -> Survey:
+def grouped(job: Job, network: Candidate) -> Grouping:
     """What the best network of the whole log leaves to search for."""
     history = job.history
     names = [observation.name for observation in history.observations]
-    whole = Survey(history, network, (), [View(history, tuple(names), action_columns(history))])
+    whole = Grouping(history, network, (), [View(history, tuple(names), action_columns(history))])
     if len(names) < FEWEST_TO_TRUST:
         return whole
-    leftovers = Leftovers(history, network.program)
-    doubtful = leftovers.doubtful()
+    residuals = Residuals(history, network.program)
+    doubtful = residuals.doubtful()
     if len(names) <= LARGEST_GROUP:
         return whole if doubtful.any() else replace(whole, views=[])
     if doubtful.sum() > LARGEST_GROUP and history.actions and (shared := _with_shared_counters(job, doubtful, network)):
-        network, leftovers = shared, Leftovers(history, shared.program)
-        doubtful = leftovers.doubtful()
+        network, residuals = shared, Residuals(history, shared.program)
+        doubtful = residuals.doubtful()
     known = _known_states(history, network.program)
-    groups = _groups(history, network.program, leftovers, doubtful)
-    views = [_view(history, network.program, known, leftovers, group) for group in groups]
-    return Survey(history, network, known, views)
+    groups = _groups(history, network.program, residuals, doubtful)
+    views = [_view(history, network.program, known, residuals, group) for group in groups]
+    return Grouping(history, network, known, views)
 
 
 def _with_shared_counters(job: Job, doubtful: np.ndarray, plain: Candidate) -> Candidate | None:
@@ -116,10 +116,10 @@ def _known_states(history: History, network: Model) -> list[Guess]:
     return [replace(guess_from(path, s), rule=network.rules[s.name], init=network.init[s.name]) for s in network.states]
 
 
-def _groups(history: History, network: Model, leftovers: Leftovers, doubtful: np.ndarray) -> list[list[int]]:
-    """The doubtful columns, joined by their strongest links first: a rule that reads another, or shared leftovers."""
+def _groups(history: History, network: Model, residuals: Residuals, doubtful: np.ndarray) -> list[list[int]]:
+    """The doubtful columns, joined by their strongest links first: a rule that reads another, or shared residuals."""
     names = [observation.name for observation in history.observations]
-    strengths = leftovers.links()
+    strengths = residuals.links()
     for place, name in enumerate(names):
         strengths[place, [names.index(r.name) for r in references(network.rules[name]) if r.name in names]] += (
             _WEAKEST_LINK
@@ -134,20 +134,20 @@ def _groups(history: History, network: Model, leftovers: Leftovers, doubtful: np
     return [group for place, group in groups.items() if place == group[0]]
 
 
-def _view(history: History, network: Model, known: Sequence[Guess], leftovers: Leftovers, group: list[int]) -> View:
+def _view(history: History, network: Model, known: Sequence[Guess], residuals: Residuals, group: list[int]) -> View:
     names = tuple(history.observations[place].name for place in group)
     read = {ref for name in names for ref in references(network.rules[name])}
     actions = action_columns(history)
     if math.prod(action.size for action in history.actions) > _FEW_ACTIONS:
         rows, owners = indicators(actions, len(history))
-        strengths = leftovers.against(rows, range(LONGEST_LAG))[group].max(0)
+        strengths = residuals.against(rows, range(LONGEST_LAG))[group].max(0)
         related = {actions[owner].input.ref.name for owner in owners[strengths > SUGGESTIVE]}
         related |= {ref.name for ref in read}
         # A column that looks like noise may be a parity, which goes with none of its parts.
-        if min(leftovers.shares[place] for place in group) < _LIKE_NOISE:
+        if min(residuals.shares[place] for place in group) < _LIKE_NOISE:
             actions = [column for column in actions if column.input.ref.name in related]
     others = [o.name for o in history.observations if o.name not in names and o.name not in history.incomplete]
-    leads = dict(zip((o.name for o in history.observations), leftovers.forerunners[group].max(0), strict=True))
+    leads = dict(zip((o.name for o in history.observations), residuals.forerunners[group].max(0), strict=True))
     read |= {Ref(name, 1) for name in sorted(others, key=lambda n: -leads[n])[:_MOST_FORERUNNERS] if leads[name]}
     given: list[Column] = [*state_columns(known, 0), *seen_columns(history, 1, others)]
     return View(history, names, actions + [column for column in given if column.input.ref in read])

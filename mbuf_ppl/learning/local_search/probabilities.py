@@ -1,4 +1,7 @@
-"""Fitting the probabilities of a program whose structure is fixed, and rounding them to what the data can pay for."""
+"""EM for the probabilities of a program whose structure is fixed, and rounding them to what the data can pay for.
+
+It is accelerated by SQUAREM (Varadhan and Roland, 2008), on the logarithms and with a bounded step.
+"""
 
 from collections.abc import Iterator, Mapping
 

@@ -1,6 +1,8 @@
-"""A network over the seen columns: each observation's rule from the last step's row, this one's, and known states.
+"""Score-based structure learning for a fully observed dynamic Bayesian network (Friedman, Murphy and Russell, 1998).
 
-With one column it is a Markov chain. It needs no inference, so it is quick for any number of columns.
+Each observation's rule reads the last row, this one, and known states. The score is the rule's description length, and
+among many columns parents come from a shortlist, as in the sparse candidate algorithm (Friedman, Nachman and Pe'er,
+1999). It needs no inference, so it is quick for any number of columns.
 """
 
 from collections.abc import Sequence

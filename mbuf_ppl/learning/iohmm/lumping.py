@@ -1,4 +1,4 @@
-"""Merging the states of a path for as long as that makes a program's tables, and the path under them, cheaper."""
+"""Greedy state merging on one path, by the description length of a program's tables and of the path under them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model import History
 from ..coding.paths import distinct_rows
-from .machine import joint_numbers
+from .baum_welch import joint_numbers
 
 # About the length of one entry of a sparse table, with its share of the probabilities.
 ENTRY_BITS = 10

@@ -1,7 +1,8 @@
-"""An automaton from a log's episodes, by merging the states of their prefix tree (the red-blue method).
+"""Evidence-driven state merging in the red-blue framework (Lang, Pearlmutter and Price, 1998), for a Mealy machine.
 
-Its state follows from the actions and the observations. Red states are settled. A busy state just beyond them
-is merged with the red one whose future agrees most with its own, and becomes red itself if every one disagrees.
+The episodes form a prefix tree. Red states are settled. A busy blue state, just beyond them, is merged with the red
+one whose future agrees most with its own, and becomes red itself if every one disagrees. To allow for chance, as
+ALERGIA does (Carrasco and Oncina, 1994), disagreement is a loss of likelihood above a tolerance.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""A Markov chain of higher order: a tree of tests on the last few rows, which delay lines remember."""
+"""A variable-order Markov chain, after Rissanen's context trees (1983): a tree of tests on the last few rows.
+
+Ours may test any column at any delay, in any order, and keeps those rows in delay lines.
+"""
 
 import math
 

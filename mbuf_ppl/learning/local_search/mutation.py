@@ -1,4 +1,4 @@
-"""A random walk through the texts near a program."""
+"""A random walk through the texts near a program, with Metropolis's rule for taking a step."""
 
 from ...model import Model
 from ...model.expressions import LOGICAL, Binary, Const, Expr, Flip, If, Ref, Table, Unary

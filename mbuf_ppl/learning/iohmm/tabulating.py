@@ -1,16 +1,20 @@
-"""A flat machine as a program of its own: one many-valued state, with a tree or a sparse table for each rule."""
+"""An HMM as a program of its own: one many-valued state, with a tree or a sparse table for each rule.
+
+The observations read the state (a Moore machine), the last state and the action (a Mealy machine), or the state and
+whether it has changed.
+"""
 
 import numpy as np
 
 from ...model import History, Model
 from ...model.expressions import Binary, Expr, Ref
 from ...synthesis.rounding import leaf
-from ..columns.network import seen_columns
-from ..columns.rules import RuleFitter
-from ..columns.sketches import Guess, action_columns, state_columns
 from ..programs import FEWEST_EPISODES, assemble, hidden
+from ..structure.network import seen_columns
+from ..structure.rules import RuleFitter
+from ..structure.sketches import Guess, action_columns, state_columns
+from .baum_welch import Wiring
 from .lumping import ENTRY_BITS, Moves
-from .machine import Wiring
 
 # With each step counted this often, listing it is always cheaper than a coin.
 _SURE_WEIGHT = 100

@@ -1,4 +1,7 @@
-"""Improving a program by local edits, each judged by the exact score of equation (3)."""
+"""Hill climbing on a program's text, by the exact score of equation (3).
+
+Edits are raced (Maron and Moore, 1994): one that is clearly behind on the first steps is not scored on the rest.
+"""
 
 import itertools
 import math

@@ -1,7 +1,7 @@
 """One hidden variable among known columns: which of them move it, and which shape what shows it.
 
-With everything else known, the variable is a small Markov chain. So each choice of parents is judged by its own
-likelihood, with the variable summed out, and not by counts from a path that the last choice produced.
+With everything else known, the variable is a small input-output HMM. So each choice of parents is fitted by Baum-Welch
+and judged by its own likelihood, and not, as in structural EM, by the counts that the last choice produced.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,8 +27,8 @@ _MOST_ROWS = 128
 # Passes of EM to judge a choice of parents, and to settle the one that was taken.
 _TRIAL_PASSES, _SETTLING_PASSES = 6, 25
 _SMOOTHING = 1e-3
-# EM starts from a blurred hunch, sharp enough to set what the values mean and soft enough to be overruled.
-_HUNCH_ODDS = 8.0
+# EM starts from a blurred initial guess, sharp enough to set what the values mean and soft enough to be overruled.
+_INITIAL_ODDS = 8.0
 _LOOSENING = 0.05
 
 
@@ -89,9 +89,9 @@ class Evidence:
                 if i in self.movers and (i in moving) != (i in showing):
                     yield Parents(moving, showing)
 
-    def best_chain(self, job: Job, size: int, hunch: np.ndarray, start: Parents) -> Chain:
-        """Add, drop or move one parent at a time. `hunch` is a first guess at each step's value, or -1."""
-        blurred = np.where(hunch[:, None] == np.arange(size), _HUNCH_ODDS, 1.0)
+    def best_chain(self, job: Job, size: int, initial: np.ndarray, start: Parents) -> Chain:
+        """Add, drop or move one parent at a time. `initial` is a first guess at each step's value, or -1."""
+        blurred = np.where(initial[:, None] == np.arange(size), _INITIAL_ODDS, 1.0)
         blurred /= blurred.sum(1, keepdims=True)
         fresh = np.roll(blurred, 1, 0)[:, :, None] * blurred[:, None, :] * (1 + np.eye(size))
         best = self.fitted(job, start, fresh, _SETTLING_PASSES)

@@ -1,8 +1,8 @@
-"""A program in which a condition only covers the sensors, and the world behind them goes on as it does elsewhere.
+"""A mask is a condition under which some sensors are stuck. Here the world behind one goes on as it does elsewhere.
 
 While a sensor is stuck the history says nothing of what it would show. So a program is free to stop the state behind
 it, or to use it for something else. That makes its rules long, and its states mean something other than they seem to.
-Here the rules are fitted again from the steps outside the condition alone.
+Here the rules are fitted again from the steps outside the mask alone.
 """
 
 from dataclasses import dataclass, replace
@@ -14,9 +14,9 @@ from ...inference.queries import sample_states
 from ...inference.simulation import Trajectory, realised
 from ...model import History, Model, Variable
 from ...model.expressions import Binary, Expr, If, Ref, delayed, references, renamed
-from ..polishing.edits import coins, simplified
-from ..polishing.polish import made_possible, shortened
-from ..polishing.probabilities import tuned
+from ..local_search.edits import coins, simplified
+from ..local_search.polish import made_possible, shortened
+from ..local_search.probabilities import tuned
 from ..programs import assemble
 from ..scoring import MOST_EDGES, Candidate, Job, cheapest, edges
 from .counters import tests_of
@@ -42,11 +42,11 @@ class Unmasker:
 
     @cached_property
     def masks(self) -> list[Expr]:
-        """The tests of a single state under which some sensor is covered."""
+        """The tests of a single state under which some sensor is stuck."""
         tests = [test.expr for column in state_columns(self._guesses, 0) for test in tests_of(column)]
-        return [t for t in tests if not (isinstance(t, Binary) and t.op == "!=") and self._covered(t)]
+        return [t for t in tests if not (isinstance(t, Binary) and t.op == "!=") and self._masked(t)]
 
-    def _covered(self, condition: Expr) -> dict[str, Expr]:
+    def _masked(self, condition: Expr) -> dict[str, Expr]:
         """The sensors that show no state while `condition` holds but do otherwise, each with its rule meanwhile."""
         history, holds = self.path.history, realised(self.program, condition, self.path) > 0
         if min(holds.sum(), (~holds).sum()) < _FEWEST_STEPS:
@@ -88,44 +88,44 @@ class Unmasker:
         return replace(mask, init=usual_start(self.path.history, mask))
 
     def unmasked(self, job: Job, condition: Expr) -> Candidate | None:
-        """The program rebuilt around `condition`, a formula of its present states. None if that covers nothing."""
-        covered = self._covered(condition)
-        if not covered:
+        """The program rebuilt around `condition`, a formula of its present states. None if that masks nothing."""
+        masked = self._masked(condition)
+        if not masked:
             return None
         certain = [self._kept(guess) for guess in self._guesses if guess.variable.name in self._certain]
         noisy = [guess for guess in self._guesses if guess.variable.name not in self._certain]
         mask, found = self._mask(condition), []
-        outside = job.on(_outside(job.history, certain, mask, list(covered)))
+        outside = job.on(_outside(job.history, certain, mask, list(masked)))
         kept = (mask.after == 0) & (mask.before == 0)
         for program in dict.fromkeys(sketched(outside.history, noisy, share, kept) for share in SHARES):
             behind = made_possible(outside, program) if edges(program) <= MOST_EDGES else None
             if behind is not None:
                 behind = shortened(outside, tuned(outside, behind, 2)).program
                 path = sample_states(behind, outside.history, seed=job.rng)[0]
-                whole = made_possible(job, _joined(job.history, behind, path, certain, mask, covered))
+                whole = made_possible(job, _joined(job.history, behind, path, certain, mask, masked))
                 found += [tuned(job, whole, 2)] if whole else []
         return min(found, key=lambda candidate: candidate.cost, default=None)
 
 
-def _outside(history: History, certain: list[Guess], mask: Guess, covered: list[str]) -> History:
+def _outside(history: History, certain: list[Guess], mask: Guess, masked: list[str]) -> History:
     """The history with the certain states as actions, and without what the sensors showed under the mask."""
     columns = dict(history.columns) | {guess.variable.name: guess.after for guess in certain}
-    columns |= {name: np.where(mask.after > 0, -1, history.columns[name]) for name in covered}
+    columns |= {name: np.where(mask.after > 0, -1, history.columns[name]) for name in masked}
     actions = (*history.actions, *(guess.variable for guess in certain))
     return History(actions, history.observations, columns, history.starts)
 
 
 def _joined(
-    history: History, behind: Model, path: Trajectory, certain: list[Guess], mask: Guess, covered: dict[str, Expr]
+    history: History, behind: Model, path: Trajectory, certain: list[Guess], mask: Guess, masked: dict[str, Expr]
 ) -> Model:
     """The program `behind` the mask, with the certain states as states again, and with the mask on its sensors."""
     others = [*certain, *(guess_from(path, state) for state in behind.states)]
     inputs = state_columns([*others, mask], 1) + state_columns(others, 0, "other state") + action_columns(history)
     rules = {**behind.rules, **{guess.variable.name: guess.rule for guess in certain if guess.rule}}
     rules[_MASK.name] = mask.rule or rule_from(_MASK, inputs, mask.after).rule
-    cover = mask.rule if isinstance(mask.rule, Ref) else Ref(_MASK.name)
-    for name, meanwhile in covered.items():
-        rules[name] = simplified(If(cover, meanwhile, rules[name]))
+    holds = mask.rule if isinstance(mask.rule, Ref) else Ref(_MASK.name)
+    for name, meanwhile in masked.items():
+        rules[name] = simplified(If(holds, meanwhile, rules[name]))
     init = {**behind.init, **{guess.variable.name: guess.init for guess in (*certain, mask) if guess.init}}
     return assemble(history, [guess.variable for guess in (*others, mask)], rules, init)
 

@@ -1,6 +1,7 @@
-"""A flat input-output hidden Markov model, fitted by Baum-Welch. It guides the search.
+"""An input-output hidden Markov model (Bengio and Frasconi, 1995), fitted by Baum-Welch. It guides the search.
 
-The passes are in single precision and skip states of negligible belief, so their likelihoods are approximate.
+The inputs are actions, and each joint value of them has its own tables. The passes are in single precision and skip
+states of negligible belief, so their likelihoods are approximate.
 """
 
 import math
@@ -20,7 +21,7 @@ from ..scoring import Job
 
 # The passes skip a state whose belief is lower, and no probability is lower than the floor.
 _NEGLIGIBLE, _FLOOR = 1e-5, 1e-7
-# The counts that are spread over each row of a machine that is made from a path.
+# The counts that are spread over each row of an HMM that is made from a path.
 _SOFTENING = 1.0
 # An entry with a larger expected count is in use.
 IN_USE = 0.5
@@ -53,7 +54,7 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True)
 class Wiring:
-    """Which actions a machine's transitions may read, and which each modelled observation may."""
+    """Which actions an HMM's transitions may read, and which each modelled observation may."""
 
     movers: tuple[str, ...]
     contexts: dict[str, tuple[str, ...]]
@@ -91,7 +92,7 @@ def joint_column(history: History, names: Sequence[str]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Machine:
+class IOHMM:
     """Weights, which are expected counts once fitted: `moves` [input, from, to], `senses` [row, state], `starts`."""
 
     groups: np.ndarray
@@ -120,11 +121,11 @@ class Machine:
         moves, senses, start = self.probabilities(smoothing)
         return HMM(start, dense(moves), senses, *steps, negligible=_NEGLIGIBLE)
 
-    def expected_counts(self, steps: Steps, smoothing: float = 0.0) -> tuple["Machine", float]:
+    def expected_counts(self, steps: Steps, smoothing: float = 0.0) -> tuple["IOHMM", float]:
         """One E step: the expected counts, and the log-likelihood."""
         log_likelihood, _, counts = forward_backward.smoothed(self.hmm(steps, smoothing))
         starts, moves, senses = (table.astype(float) for table in counts)
-        return Machine(self.groups, moves.reshape(self.moves.shape), senses, starts), log_likelihood
+        return IOHMM(self.groups, moves.reshape(self.moves.shape), senses, starts), log_likelihood
 
     def log_likelihood(self, steps: Steps, smoothing: float = 0.0) -> float:
         return forward_backward.log_likelihood(self.hmm(steps, smoothing))
@@ -134,24 +135,20 @@ class Machine:
         before, after = forward_backward.sample_path(self.hmm(steps), rng).T.copy()
         return before, after
 
-    def blended(self, other: "Machine", keep: float, add: float) -> "Machine":
+    def blended(self, other: "IOHMM", keep: float, add: float) -> "IOHMM":
         tables = {
             name: keep * getattr(self, name) + add * getattr(other, name) for name in ("moves", "senses", "starts")
         }
         return replace(self, **tables)
 
 
-def random_machine(
-    wiring: Wiring, history: History, size: int, rng: np.random.Generator, sharpness: float = 1.0
-) -> Machine:
+def random_hmm(wiring: Wiring, history: History, size: int, rng: np.random.Generator, sharpness: float = 1.0) -> IOHMM:
     groups = wiring.groups(history)
     moves = rng.exponential(size=(joint_size(history, wiring.movers), size, size)) ** (2 * sharpness)
-    return Machine(
-        groups, moves / moves.sum(2, keepdims=True), rng.exponential(size=(len(groups), size)), np.zeros(size)
-    )
+    return IOHMM(groups, moves / moves.sum(2, keepdims=True), rng.exponential(size=(len(groups), size)), np.zeros(size))
 
 
-def banded_machine(wiring: Wiring, history: History, size: int, rng: np.random.Generator) -> Machine:
+def ring_hmm(wiring: Wiring, history: History, size: int, rng: np.random.Generator) -> IOHMM:
     """States on a ring, each input moving only a short way round. Such a start can learn to count to long durations."""
     groups, inputs = wiring.groups(history), joint_size(history, wiring.movers)
     back, skip = rng.choice(_FAINT_MOVES, 2)
@@ -160,17 +157,17 @@ def banded_machine(wiring: Wiring, history: History, size: int, rng: np.random.G
     rolls = np.array([np.roll(np.eye(size), shift, 1) for shift in weights])
     moves = np.tensordot(reach, rolls, 1) * rng.uniform(*_RING_SPREAD, (inputs, size, size))
     phases = 2 * np.pi * (np.arange(size) / size + rng.random((len(groups), 1)))
-    return Machine(groups, _RING_WEIGHT * moves, 1 + _WAVE_FLOOR + np.cos(phases), np.zeros(size))
+    return IOHMM(groups, _RING_WEIGHT * moves, 1 + _WAVE_FLOOR + np.cos(phases), np.zeros(size))
 
 
-def machine_of_path(history: History, wiring: Wiring, before: np.ndarray, after: np.ndarray) -> Machine:
+def hmm_of_path(history: History, wiring: Wiring, before: np.ndarray, after: np.ndarray) -> IOHMM:
     """The counts of a path, softened so that EM can leave it."""
     steps, groups, size = wiring.steps(history), wiring.groups(history), int(max(before.max(), after.max())) + 1
     moves = np.full((joint_size(history, wiring.movers), size, size), _SOFTENING / size)
     senses = np.full((len(groups), size), _SOFTENING / len(groups))
     np.add.at(moves, (steps.moves, before, after), 1)
     np.add.at(senses, (steps.senses, after[:, None]), 1)
-    return Machine(groups, moves, senses, np.bincount(before[history.starts], minlength=size) * 1.0)
+    return IOHMM(groups, moves, senses, np.bincount(before[history.starts], minlength=size) * 1.0)
 
 
 def memory(progress: float) -> float:
@@ -178,26 +175,26 @@ def memory(progress: float) -> float:
     return _EARLY_MEMORY if progress < 1 - _LATE_SHARE else _LATE_MEMORY
 
 
-def trained(job: Job, machine: Machine, steps: Steps, passes: float) -> Machine:
-    """Stepwise EM (Liang and Klein, 2009), which leaves the flat start far sooner than whole passes do."""
+def trained(job: Job, iohmm: IOHMM, steps: Steps, passes: float) -> IOHMM:
+    """Stepwise EM (Liang and Klein, 2009), which leaves a random start far sooner than whole passes do."""
     total = len(steps.moves)
     batch = min(BATCH, total)
     updates = max(int(passes * max(total / batch, _UPDATES_A_PASS)), 1)
     for update in range(updates):
-        job.spend(work.forward_backward(batch, machine.size))
+        job.spend(work.forward_backward(batch, iohmm.size))
         start = int(job.rng.integers(total - batch + 1))
-        counts = machine.expected_counts(steps.part(start, start + batch), SMOOTHING)[0]
-        machine = machine.blended(counts, memory(update / updates), 1)
-    return machine
+        counts = iohmm.expected_counts(steps.part(start, start + batch), SMOOTHING)[0]
+        iohmm = iohmm.blended(counts, memory(update / updates), 1)
+    return iohmm
 
 
-def converged(job: Job, machine: Machine, steps: Steps, most: int, gain: float = 2.0) -> tuple[Machine, float]:
+def converged(job: Job, iohmm: IOHMM, steps: Steps, most: int, gain: float = 2.0) -> tuple[IOHMM, float]:
     """Whole passes, until one gains less than `gain` nats."""
     before = -math.inf
     for _ in range(most):
-        job.spend(work.forward_backward(len(steps.moves), machine.size))
-        machine, after = machine.expected_counts(steps, _PASS_SMOOTHING)
+        job.spend(work.forward_backward(len(steps.moves), iohmm.size))
+        iohmm, after = iohmm.expected_counts(steps, _PASS_SMOOTHING)
         if after < before + gain:
             break
         before = after
-    return machine, after
+    return iohmm, after

@@ -1,4 +1,4 @@
-"""Fitting flat machines to a history."""
+"""Fitting an input-output HMM: too many states, EM, merging, and then splitting to leave a local optimum."""
 
 from dataclasses import dataclass, replace
 
@@ -9,26 +9,26 @@ from ...model import History, Model
 from .. import work
 from ..coding.paths import Path
 from ..scoring import GiveUp, Job
-from .growth import LARGEST_FIT, SOFTNESS, flattened, split
-from .machine import (
+from .baum_welch import (
     IN_USE,
+    IOHMM,
     SMOOTHING,
-    Machine,
     Wiring,
-    banded_machine,
     converged,
     joint_size,
-    random_machine,
+    random_hmm,
+    ring_hmm,
     trained,
 )
 from .merging import minimised, penalised
+from .structural_em import LARGEST_FIT, SOFTNESS, flattened, split
 
-# A machine is fitted to this share of the steps, and compared with programs on the rest.
+# An HMM is fitted to this share of the steps, and compared with programs on the rest.
 _TRAINING_SHARE = 0.85
 # Each joint action has a matrix of its own, which the steps must fill.
 _MOST_INPUTS = 16
 # The chance that each action which is not known to matter is let in is one of these.
-CURIOSITY = (0.0, 0.5, 1.0, 1.0)
+INCLUSION_CHANCES = (0.0, 0.5, 1.0, 1.0)
 # Passes of stepwise EM.
 _PASSES = 12
 # At the end, whole passes until one gains less than these nats.
@@ -46,12 +46,12 @@ _MOST_COPIES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Flat:
-    """A fitted machine. `merit` is its penalised log-likelihood on the steps that it was fitted to, and `held_out`
+class FittedHMM:
+    """A fitted HMM. `merit` is its penalised log-likelihood on the steps that it was fitted to, and `held_out`
     its log-likelihood on the rest."""
 
     wiring: Wiring
-    machine: Machine
+    iohmm: IOHMM
     merit: float
     held_out: float
 
@@ -72,15 +72,15 @@ def wiring_of(program: Model) -> Wiring:
     return Wiring(read(program.state_names), {o.name: read((o.name,)) for o in program.observations})
 
 
-def wiring_for(job: Job, known: Wiring, curiosity: float, observations: list[str] | None = None) -> Wiring:
-    """The actions that are `known` to matter, and each of the others with probability `curiosity`
+def wiring_for(job: Job, known: Wiring, inclusion: float, observations: list[str] | None = None) -> Wiring:
+    """The actions that are `known` to matter, and each of the others with probability `inclusion`
     while there is room."""
     history = job.history
 
     def widened(names: list[str]) -> tuple[str, ...]:
         for i in job.rng.permutation(len(history.actions)):
             wider = [*names, history.actions[i].name]
-            if wider[-1] not in names and job.rng.random() < curiosity and joint_size(history, wider) <= _MOST_INPUTS:
+            if wider[-1] not in names and job.rng.random() < inclusion and joint_size(history, wider) <= _MOST_INPUTS:
                 names = wider
         return tuple(a.name for a in history.actions if a.name in names)
 
@@ -89,97 +89,99 @@ def wiring_for(job: Job, known: Wiring, curiosity: float, observations: list[str
 
 
 def _blind_to(
-    history: History, wiring: Wiring, machine: Machine, reader: str | None, action: str
-) -> tuple[Wiring, Machine, int]:
-    """The machine in which the transitions, or one observation, ignore an action; and the probabilities that saves."""
+    history: History, wiring: Wiring, iohmm: IOHMM, reader: str | None, action: str
+) -> tuple[Wiring, IOHMM, int]:
+    """The HMM in which the transitions, or one observation, ignore an action; and the probabilities that saves."""
 
     def pooled(names: tuple[str, ...], table: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
         table = table.reshape(*(history.variables[name].size for name in names), -1).sum(names.index(action))
-        return tuple(name for name in names if name != action), table.reshape(-1, machine.size)
+        return tuple(name for name in names if name != action), table.reshape(-1, iohmm.size)
 
     if reader is None:
-        movers, table = pooled(wiring.movers, machine.moves)
+        movers, table = pooled(wiring.movers, iohmm.moves)
         saved = (table > IN_USE).sum() - (table > IN_USE).any(1).sum()
         return (
             replace(wiring, movers=movers),
-            replace(machine, moves=table.reshape(-1, machine.size, machine.size)),
+            replace(iohmm, moves=table.reshape(-1, iohmm.size, iohmm.size)),
             saved,
         )
     rows = [joint_size(history, [*context, name]) for name, context in wiring.contexts.items()]
-    tables, j = np.split(machine.senses, np.cumsum(rows)), list(wiring.contexts).index(reader)
+    tables, j = np.split(iohmm.senses, np.cumsum(rows)), list(wiring.contexts).index(reader)
     context, tables[j] = pooled(wiring.contexts[reader], tables[j])
-    used = tables[j].reshape(-1, history.variables[reader].size, machine.size) > IN_USE
+    used = tables[j].reshape(-1, history.variables[reader].size, iohmm.size) > IN_USE
     wiring = replace(wiring, contexts=wiring.contexts | {reader: context})
     return (
         wiring,
-        replace(machine, groups=wiring.groups(history), senses=np.vstack(tables)),
+        replace(iohmm, groups=wiring.groups(history), senses=np.vstack(tables)),
         used.sum() - used.any(1).sum(),
     )
 
 
-def _without_idle_actions(job: Job, wiring: Wiring, machine: Machine) -> tuple[Wiring, Machine]:
+def _without_idle_actions(job: Job, wiring: Wiring, iohmm: IOHMM) -> tuple[Wiring, IOHMM]:
     """Drop each action from the transitions or an observation, where that loses no more than chance had gained."""
     history = job.history[: training_steps(job.history)]
-    fit = machine.log_likelihood(wiring.steps(history), SMOOTHING)
+    fit = iohmm.log_likelihood(wiring.steps(history), SMOOTHING)
     for reader, names in [*wiring.contexts.items(), (None, wiring.movers)]:
         for action in names:
-            job.spend(work.forward_backward(len(history), machine.size) / 2)
-            fewer, blind, saved = _blind_to(history, wiring, machine, reader, action)
+            job.spend(work.forward_backward(len(history), iohmm.size) / 2)
+            fewer, blind, saved = _blind_to(history, wiring, iohmm, reader, action)
             trial = blind.log_likelihood(fewer.steps(history), SMOOTHING)
             if fit - trial <= saved * (history.variables[action].size - 1) + _CHANCE_SPREAD:
-                wiring, machine, fit = fewer, blind, trial
-    return wiring, machine
+                wiring, iohmm, fit = fewer, blind, trial
+    return wiring, iohmm
 
 
-def fitted_flat(job: Job, wiring: Wiring, start: Machine, passes: float = _PASSES, rival: Model | None = None) -> Flat:
-    """Train, merge and prune. A machine that cannot match the program `rival` even by overfitting ends the task."""
+def fitted_hmm(
+    job: Job, wiring: Wiring, start: IOHMM, passes: float = _PASSES, rival: Model | None = None
+) -> FittedHMM:
+    """Train, merge and prune. An HMM that cannot match the program `rival` even by overfitting ends the task."""
     history, cut = job.history, training_steps(job.history)
     steps = wiring.steps(history).part(0, cut)
-    machine = trained(job, start, steps, passes)
-    if rival and converged(job, machine, steps, 2)[1] < log_likelihood(rival, history[:cut]) - _HOPELESS * cut:
+    iohmm = trained(job, start, steps, passes)
+    if rival and converged(job, iohmm, steps, 2)[1] < log_likelihood(rival, history[:cut]) - _HOPELESS * cut:
         raise GiveUp
-    machine, _ = minimised(job, machine, steps)
-    before, (wiring, machine) = wiring, _without_idle_actions(job, wiring, machine)
+    iohmm, _ = minimised(job, iohmm, steps)
+    before, (wiring, iohmm) = wiring, _without_idle_actions(job, wiring, iohmm)
     if wiring != before:
-        machine, _ = minimised(job, machine, wiring.steps(history).part(0, cut))
+        iohmm, _ = minimised(job, iohmm, wiring.steps(history).part(0, cut))
     steps = wiring.steps(history)
-    machine, fit = converged(job, machine, steps.part(0, cut), _LAST_PASSES, _CONVERGED)
-    held_out = machine.log_likelihood(steps, SMOOTHING) - machine.log_likelihood(steps.part(0, cut), SMOOTHING)
-    return Flat(wiring, machine, penalised(machine, fit), held_out)
+    iohmm, fit = converged(job, iohmm, steps.part(0, cut), _LAST_PASSES, _CONVERGED)
+    held_out = iohmm.log_likelihood(steps, SMOOTHING) - iohmm.log_likelihood(steps.part(0, cut), SMOOTHING)
+    return FittedHMM(wiring, iohmm, penalised(iohmm, fit), held_out)
 
 
-def fresh_flat(job: Job, wiring: Wiring, size: int, banded: bool, rival: Model | None = None) -> Flat:
+def fresh_hmm(job: Job, wiring: Wiring, size: int, banded: bool, rival: Model | None = None) -> FittedHMM:
     if banded:
-        start = banded_machine(wiring, job.history, size, job.rng)
+        start = ring_hmm(wiring, job.history, size, job.rng)
     else:
-        start = random_machine(wiring, job.history, size, job.rng, job.pick(_SHARPNESS))
-    return fitted_flat(job, wiring, start, rival=rival)
+        start = random_hmm(wiring, job.history, size, job.rng, job.pick(_SHARPNESS))
+    return fitted_hmm(job, wiring, start, rival=rival)
 
 
-def refined_flat(job: Job, flat: Flat) -> Flat:
+def refined_hmm(job: Job, fitted: FittedHMM) -> FittedHMM:
     """Split every state, fit again and merge again, for as long as that pays: the usual way out of a local optimum."""
     while True:
-        moves, senses, _ = flat.machine.probabilities(SMOOTHING)
+        moves, senses, _ = fitted.iohmm.probabilities(SMOOTHING)
         softness = job.pick(SOFTNESS)
-        soft = replace(flat.machine, moves=moves + softness / flat.machine.size, senses=senses + min(SOFTNESS))
-        trial = _split_and_fitted(job, flat.wiring, soft)
-        if trial.merit < flat.merit + BETTER_MERIT:
-            return max(flat, trial, key=lambda found: found.merit)
-        flat = trial
+        soft = replace(fitted.iohmm, moves=moves + softness / fitted.iohmm.size, senses=senses + min(SOFTNESS))
+        trial = _split_and_fitted(job, fitted.wiring, soft)
+        if trial.merit < fitted.merit + BETTER_MERIT:
+            return max(fitted, trial, key=lambda found: found.merit)
+        fitted = trial
 
 
-def _split_and_fitted(job: Job, wiring: Wiring, machine: Machine) -> Flat:
+def _split_and_fitted(job: Job, wiring: Wiring, iohmm: IOHMM) -> FittedHMM:
     """A small one may get more copies than two. One that is too large for two is only refitted."""
-    copies = job.pick([2, *(n for n in range(3, _MOST_COPIES + 1) if 2 * n * machine.size <= LARGEST_FIT)])
-    return fitted_flat(job, wiring, split(job, machine, copies) if machine.size < LARGEST_FIT * 2 / 3 else machine)
+    copies = job.pick([2, *(n for n in range(3, _MOST_COPIES + 1) if 2 * n * iohmm.size <= LARGEST_FIT)])
+    return fitted_hmm(job, wiring, split(job, iohmm, copies) if iohmm.size < LARGEST_FIT * 2 / 3 else iohmm)
 
 
-def flat_from_program(job: Job, program: Model, wiring: Wiring) -> Flat:
+def hmm_from_program(job: Job, program: Model, wiring: Wiring) -> FittedHMM:
     return _split_and_fitted(job, wiring, flattened(job, program, wiring, job.pick(SOFTNESS)))
 
 
-def drawn_path(job: Job, flat: Flat) -> Path:
-    """A draw from the machine's posterior, over the states that it visits."""
-    before, after = flat.machine.sample(flat.wiring.steps(job.history), job.rng)
+def drawn_path(job: Job, fitted: FittedHMM) -> Path:
+    """A draw from the HMM's posterior, over the states that it visits."""
+    before, after = fitted.iohmm.sample(fitted.wiring.steps(job.history), job.rng)
     numbers = np.unique(np.concatenate([before, after]), return_inverse=True)[1]
     return Path(job.history, numbers[: len(before)], numbers[len(before) :])

@@ -1,6 +1,7 @@
-"""A two-valued observation whose log-odds are a weighted sum, with weights that slow hidden moods may shift.
+"""A GLM-HMM (Ashwood and others, 2022): a logistic regression whose weights follow slow latent states.
 
-A mood is ordered: each step up adds the same to a weight, so that many values take no more numbers than two.
+Theirs has free weights in each state. Here a latent state is ordered: each step up adds the same to a weight, so that
+many values take no more numbers than two. Weights are added and dropped stepwise, by description length.
 """
 
 import itertools
@@ -22,12 +23,12 @@ from ...model.factors import digits_of
 from ...model.linear import Term, weighted_sum
 from ...synthesis.rounding import rounded_weights
 from .. import work
-from ..polishing.edits import with_noise
+from ..local_search.edits import with_noise
 from ..programs import assemble, hidden
 from ..scoring import BITS_PER_NAT, Job
 from .features import features_for
 
-# About the length of a weight of one or two digits, and of the product with the mood.
+# About the length of a weight of one or two digits, and of the product with the latent state.
 _WEIGHT_BITS, _SHIFT_BITS = 11, NODE_BITS["*"] + NODE_BITS["state"] + 1
 # The rule is tabulated over all that it reads.
 _MOST_ROWS = 2**18
@@ -35,19 +36,19 @@ _MOST_ROWS = 2**18
 _RIDGE = 1e-2
 # One step of Newton's method changes no log-odds by more than this, lest it overshoot.
 _LONGEST_STEP = 3
-# Passes of EM: to let a mood take shape, to judge a change of weights, and to settle at the end.
+# Passes of EM: to let a latent state take shape, to judge a change of weights, and to settle at the end.
 _FIRST_PASSES, _TRIAL_PASSES, _LAST_PASSES = 25, 5, 20
 # This many of the weakest weights, and of the most promising new ones, are tried in each round.
 _TRIED = 3
-# A mood first lasts this many steps, on a log scale between the two.
+# A latent state first lasts this many steps, on a log scale between the two.
 _FIRST_DURATIONS = (10, 500)
-# A mood's changes are inferred and not seen, so its rate is rounded as if this many had been.
+# A latent state's changes are inferred and not seen, so its rate is rounded as if this many had been.
 _CHANGES_SEEN = 20
 # A weight gets another decimal if it would otherwise lose more nats than this, which is about that digit's price.
 _WORTH_A_DIGIT = 4
 
 
-class Mood(NamedTuple):
+class LatentState(NamedTuple):
     """It has `size` values. If it `walks`, it changes by one at a time; otherwise it is now and then drawn afresh."""
 
     size: int
@@ -60,7 +61,7 @@ class Mood(NamedTuple):
         return steps + np.diag(1 - steps.sum(1))
 
     def rate(self, flows: np.ndarray) -> float:
-        """A draw or a step off the end may leave the mood as it was, so there were more of them than changes."""
+        """A draw or a step off the end may leave the state as it was, so there were more of them than changes."""
         return min((flows.sum() - flows.trace()) / flows.sum() * self.size / (self.size - 1), 1 / 2)
 
     def rule(self, variable: Variable, rate: float) -> Expr:
@@ -73,17 +74,17 @@ class Mood(NamedTuple):
 
 
 class _Weight(NamedTuple):
-    """It multiplies the feature of this number, or nothing; and the mood of this number, counted from 1, or none."""
+    """It multiplies the feature of this number, or nothing; and the state of this number, counted from 1, or none."""
 
     feature: int | None
-    mood: int = 0
+    latent: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class _Fit:
-    """`posterior[k, t]` is that of the moods' joint value k at step t, and `chances[k, t]` that of the second value."""
+    """`posterior[k, t]` is that of the states' joint value k at step t, and `chances[k, t]` that of the second value."""
 
-    moods: tuple[Mood, ...]
+    latents: tuple[LatentState, ...]
     weights: tuple[_Weight, ...]
     values: np.ndarray
     rates: Sequence[float]
@@ -93,13 +94,13 @@ class _Fit:
     log_likelihood: float
 
 
-def _levels(moods: Sequence[Mood]) -> np.ndarray:
-    """A row of ones, and a row for each mood's value, over their joint values."""
-    sizes = [mood.size for mood in moods]
+def _levels(latents: Sequence[LatentState]) -> np.ndarray:
+    """A row of ones, and a row for each latent state's value, over their joint values."""
+    sizes = [latent.size for latent in latents]
     return np.vstack([np.ones(math.prod(sizes)), digits_of(np.arange(math.prod(sizes)), sizes)])
 
 
-class GradedRule:
+class GLMHMM:
     def __init__(self, job: Job, observation: Variable) -> None:
         self._job, self._observation = job, observation
         self._features = features_for(job.history, observation)
@@ -108,19 +109,19 @@ class GradedRule:
         self._inputs = np.array([*(feature.values for feature in self._features), np.ones(len(column))])
 
     def _rows_of(self, weights: Sequence[_Weight]) -> tuple[np.ndarray, np.ndarray]:
-        """What each weight multiplies at each step, and the number of its mood."""
+        """What each weight multiplies at each step, and the number of its latent state."""
         rows = self._inputs[[-1 if weight.feature is None else weight.feature for weight in weights]]
-        return rows, np.array([weight.mood for weight in weights], int)
+        return rows, np.array([weight.latent for weight in weights], int)
 
     def _moments(self, fit: _Fit) -> tuple[np.ndarray, np.ndarray]:
         """Each step's error times each row of the levels, and its variance times each two rows."""
-        levels, shares = _levels(fit.moods), fit.posterior * self._is_seen
+        levels, shares = _levels(fit.latents), fit.posterior * self._is_seen
         errors, variances = shares * (self._target - fit.chances), shares * fit.chances * (1 - fit.chances)
         return levels @ errors, levels[:, None] * levels @ variances
 
     def _fitted(
         self,
-        moods: tuple[Mood, ...],
+        latents: tuple[LatentState, ...],
         weights: Sequence[_Weight],
         values: np.ndarray,
         rates: Sequence[float],
@@ -128,16 +129,16 @@ class GradedRule:
     ) -> _Fit:
         """EM, in which each M step is one step of Newton's method."""
         rows, owners = self._rows_of(weights)
-        levels, curvature, sizes = _levels(moods), np.eye(len(rows)), [mood.size for mood in moods]
+        levels, curvature, sizes = _levels(latents), np.eye(len(rows)), [latent.size for latent in latents]
         for remaining in reversed(range(passes + 1)):
             self._job.spend(work.forward_backward(rows.shape[1], levels.shape[1] + len(rows)))
             chances = expit((levels[owners].T * values) @ rows)
             likelihoods = np.where(self._is_seen, abs(1 - self._target - chances), 1) + np.finfo(float).eps
             moves: np.ndarray = np.ones((1, 1))
-            for mood, rate in zip(moods, rates, strict=True):
-                moves = np.kron(moves, mood.moves(rate))
+            for latent, rate in zip(latents, rates, strict=True):
+                moves = np.kron(moves, latent.moves(rate))
             posterior, flows, total = _smoothed(likelihoods.T.copy(), moves, self._job.history.first_steps)
-            fit = _Fit(moods, tuple(weights), values, rates, posterior.T, chances, curvature, total)
+            fit = _Fit(latents, tuple(weights), values, rates, posterior.T, chances, curvature, total)
             if remaining:
                 errors, variances = self._moments(fit)
                 curvature = np.array(
@@ -147,37 +148,41 @@ class GradedRule:
                 step = np.linalg.solve(curvature, (rows * errors[owners]).sum(1) - _RIDGE * values)
                 values = values + step * min(1, _LONGEST_STEP / (abs((levels[owners].T * step) @ rows).max() + _RIDGE))
                 members = [np.eye(size)[digits.astype(int)] for size, digits in zip(sizes, levels[1:], strict=True)]
-                rates = [mood.rate(member.T @ flows @ member) for mood, member in zip(moods, members, strict=True)]
+                rates = [
+                    latent.rate(member.T @ flows @ member) for latent, member in zip(latents, members, strict=True)
+                ]
         return fit
 
     def _length(self, weights: Sequence[_Weight]) -> float:
         features = [self._features[weight.feature] for weight in weights if weight.feature is not None]
         helpers = {helper for feature in features for helper in feature.helpers}
-        shifted = sum(_SHIFT_BITS for weight in weights if weight.mood)
+        shifted = sum(_SHIFT_BITS for weight in weights if weight.latent)
         inputs = sum(feature.length for feature in features) + sum(helper.length for helper in helpers)
         return _WEIGHT_BITS * len(weights) + shifted + inputs
 
     def _cost(self, fit: _Fit) -> float:
         return self._length(fit.weights) - fit.log_likelihood * BITS_PER_NAT
 
-    def _fits_a_table(self, weights: Sequence[_Weight], moods: Sequence[Mood]) -> bool:
+    def _fits_a_table(self, weights: Sequence[_Weight], latents: Sequence[LatentState]) -> bool:
         features = [self._features[weight.feature] for weight in weights if weight.feature is not None]
         variables = self._job.history.variables | {h.variable.name: h.variable for f in features for h in f.helpers}
         read = {ref for feature in features for ref in references(feature.expr)}
-        return math.prod([*(mood.size for mood in moods), *(variables[ref.name].size for ref in read)]) <= _MOST_ROWS
+        return (
+            math.prod([*(latent.size for latent in latents), *(variables[ref.name].size for ref in read)]) <= _MOST_ROWS
+        )
 
     def _additions(self, fit: _Fit) -> list[_Weight]:
         """The weights that promise most for their length, by the score test."""
         (rows, owners), (errors, variances) = self._rows_of(fit.weights), self._moments(fit)
         profits, length = {}, self._length(fit.weights)
-        for mood in range(len(errors)):
-            shared = self._inputs @ (rows * variances[mood, owners]).T
+        for latent in range(len(errors)):
+            shared = self._inputs @ (rows * variances[latent, owners]).T
             explained = (shared * np.linalg.solve(fit.curvature, shared.T).T).sum(1)
-            spread = abs(self._inputs**2 @ variances[mood, mood] - explained)
-            gains = (self._inputs @ errors[mood]) ** 2 / (2 * spread + 1) * BITS_PER_NAT
+            spread = abs(self._inputs**2 @ variances[latent, latent] - explained)
+            gains = (self._inputs @ errors[latent]) ** 2 / (2 * spread + 1) * BITS_PER_NAT
             for feature, gain in zip([*range(len(self._features)), None], gains.tolist(), strict=True):
-                more = (*fit.weights, _Weight(feature, mood))
-                if gain > _WEIGHT_BITS and more[-1] not in fit.weights and self._fits_a_table(more, fit.moods):
+                more = (*fit.weights, _Weight(feature, latent))
+                if gain > _WEIGHT_BITS and more[-1] not in fit.weights and self._fits_a_table(more, fit.latents):
                     profits[more[-1]] = gain - (self._length(more) - length)
         return sorted(profits, key=lambda weight: -profits[weight])[:_TRIED]
 
@@ -194,45 +199,46 @@ class GradedRule:
         while True:
             additions = (((*fit.weights, weight), np.append(fit.values, 0)) for weight in self._additions(fit))
             changes = itertools.chain(self._removals(fit), additions)
-            trials = (self._fitted(fit.moods, *change, fit.rates, _TRIAL_PASSES) for change in changes)
+            trials = (self._fitted(fit.latents, *change, fit.rates, _TRIAL_PASSES) for change in changes)
             better = next((trial for trial in trials if self._cost(trial) < self._cost(fit)), None)
             if better is None:
-                return self._fitted(fit.moods, fit.weights, fit.values, fit.rates, _LAST_PASSES if fit.moods else 1)
+                return self._fitted(fit.latents, fit.weights, fit.values, fit.rates, _LAST_PASSES if fit.latents else 1)
             fit = better
 
-    def _with_mood(self, fit: _Fit, mood: Mood) -> _Fit:
-        """A further mood starts by scaling every plain weight, and by moving the constant."""
-        # A running mean or an age may only be standing in for the mood, so the mood starts without them.
+    def _with_latent(self, fit: _Fit, latent: LatentState) -> _Fit:
+        """A further latent state starts by scaling every plain weight, and by moving the constant."""
+        # A running mean or an age may only be standing in for the state, so the state starts without them.
         kept = [i for i, w in enumerate(fit.weights) if w.feature is None or not self._features[w.feature].is_slow]
         weights, values, rng = [fit.weights[i] for i in kept], fit.values[kept], self._job.rng
-        is_plain = np.array([not weight.mood for weight in weights])
+        is_plain = np.array([not weight.latent for weight in weights])
         shifts = np.where([w.feature is None for w in weights], rng.normal(), values * rng.uniform(-1, 1)) * is_plain
-        weights += [weight._replace(mood=len(fit.moods) + 1) for weight in weights if not weight.mood]
-        values = np.concatenate([values - shifts / 2, shifts[is_plain] / (mood.size - 1)])
+        weights += [weight._replace(latent=len(fit.latents) + 1) for weight in weights if not weight.latent]
+        values = np.concatenate([values - shifts / 2, shifts[is_plain] / (latent.size - 1)])
         rate = math.exp(-rng.uniform(*np.log(_FIRST_DURATIONS)))
-        return self._fitted((*fit.moods, mood), weights, values, [*fit.rates, rate], _FIRST_PASSES)
+        return self._fitted((*fit.latents, latent), weights, values, [*fit.rates, rate], _FIRST_PASSES)
 
-    def programs(self, moods: Sequence[Mood], host: Model) -> Iterator[Model]:
-        """`host` with a graded rule for the observation: without a mood, and then with one more at a time."""
+    def programs(self, latents: Sequence[LatentState], host: Model) -> Iterator[Model]:
+        """`host` with a logistic rule for the observation: without a latent state, and then with one more at a time."""
         fit = self._improved(self._fitted((), [_Weight(None)], np.zeros(1), [], _TRIAL_PASSES))
         yield self._program(fit, host)
-        for mood in moods:
-            fit = self._improved(self._with_mood(fit, mood))
+        for latent in latents:
+            fit = self._improved(self._with_latent(fit, latent))
             yield self._program(fit, host)
 
     def _program(self, fit: _Fit, host: Model) -> Model:
         history = self._job.history
-        moods = [
-            hidden(f"mood {i}", (False, True) if m.size == 2 else tuple(range(m.size))) for i, m in enumerate(fit.moods)
+        latents = [
+            hidden(f"latent {i}", (False, True) if m.size == 2 else tuple(range(m.size)))
+            for i, m in enumerate(fit.latents)
         ]
-        states, init = [*host.states, *moods], dict(host.init)
+        states, init = [*host.states, *latents], dict(host.init)
         rules = {
             **host.rules,
-            **{v.name: m.rule(v, rate) for v, m, rate in zip(moods, fit.moods, fit.rates, strict=True)},
+            **{v.name: m.rule(v, rate) for v, m, rate in zip(latents, fit.latents, fit.rates, strict=True)},
         }
         terms: list[Term] = []
-        for (number, mood), weight in zip(fit.weights, _rounded(fit.values, fit.curvature), strict=True):
-            factors: list[Expr] = [Ref(moods[mood - 1].name)] if mood else []
+        for (number, latent), weight in zip(fit.weights, _rounded(fit.values, fit.curvature), strict=True):
+            factors: list[Expr] = [Ref(latents[latent - 1].name)] if latent else []
             if number is not None:
                 factors.append(self._features[number].expr)
                 for variable, rule, _ in self._features[number].helpers:
@@ -258,7 +264,7 @@ def _rounded(values: np.ndarray, curvature: np.ndarray) -> list[float]:
 
 
 def _smoothed(likelihoods: np.ndarray, moves: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """For a chain that starts uniform: the posterior [step, mood], its expected moves, and the log-likelihood."""
+    """For a chain that starts uniform: the posterior [step, state], its expected moves, and the log-likelihood."""
     steps, size = likelihoods.shape
     # An episode's first step is an input of its own, so that its move is not counted.
     inputs, rows = first.astype(np.int32), np.arange(steps, dtype=np.int32)[:, None]

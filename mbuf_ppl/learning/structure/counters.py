@@ -16,7 +16,7 @@ from ...model.code import COUNTING_BITS, NODE_BITS, VALUE_BITS
 from ...model.counting import Idiom, counting_rule
 from ...model.expressions import Binary, Const, Expr, If, Ref, Unary
 from ...synthesis.terms import compared_length
-from ..polishing.edits import simplified
+from ..local_search.edits import simplified
 from ..programs import FEWEST_EPISODES
 from .sketches import Column, Guess
 

@@ -1,4 +1,4 @@
-"""What a program's rules fail to predict, and the tests of whether there is a pattern in that."""
+"""Residual diagnostics: what a program's rules fail to predict, and tests of whether that correlates with anything."""
 
 import math
 from collections.abc import Sequence
@@ -22,11 +22,11 @@ _WINDOWS = (16, 128)
 _DOUBTFUL_SHARE = 0.6
 
 
-class Leftovers:
+class Residuals:
     """Each step's error, and how much more it surprised than usual, for each observation.
 
     The states are drawn from their posterior. If the program is right, that and the log are a run of it, and so the
-    leftovers are noise.
+    residuals are noise.
     """
 
     def __init__(self, history: History, program: Model) -> None:
@@ -53,7 +53,7 @@ class Leftovers:
         return np.roll(rows - rows.mean(1, keepdims=True), lag, 1)
 
     def against(self, features: np.ndarray, lags: Sequence[int]) -> np.ndarray:
-        """By how many deviations each observation's leftovers go with each row of features, at the best lag."""
+        """By how many deviations each observation's residuals go with each row of features, at the best lag."""
         found = np.zeros((len(self.shares), len(features)))
         for lag in lags:
             earlier = self._earlier(features, lag)
@@ -76,13 +76,13 @@ class Leftovers:
         return found
 
     def links(self) -> np.ndarray:
-        """The correlation between each two observations' leftovers, where it is beyond chance."""
+        """The correlation between each two observations' residuals, where it is beyond chance."""
         strengths = np.maximum(*(self.against(rows, (0, 1, 2)) for rows in self.kinds)) * (1 - np.eye(len(self.shares)))
         return np.where(strengths > _DEVIATIONS, strengths / math.sqrt(len(self.history)), 0)
 
     @cached_property
     def forerunners(self) -> np.ndarray:
-        """By how many deviations each observation's leftovers go with each one's earlier values, if beyond chance."""
+        """By how many deviations each observation's residuals go with each one's earlier values, if beyond chance."""
         history = self.history
         rows, owners = indicators(seen_columns(history, 0, [o.name for o in history.observations]), len(history))
         found = np.zeros((len(self.shares), len(self.shares)))
@@ -93,7 +93,7 @@ class Leftovers:
         return self.patterned() | (np.array(self.shares) > _DOUBTFUL_SHARE)
 
     def patterned(self) -> np.ndarray:
-        """Whose leftovers go with their own past, with the actions, or with older rows, beyond chance."""
+        """Whose residuals go with their own past, with the actions, or with older rows, beyond chance."""
         history, steps = self.history, len(self.history)
         seen = indicators(seen_columns(history, 0, [o.name for o in history.observations]), steps)[0]
         acted = indicators(action_columns(history), steps)[0]

@@ -1,4 +1,4 @@
-"""First codes for the states of a flat machine, by annealing on how few parents each variable would need."""
+"""State assignment, as in logic synthesis, by simulated annealing on how few parents each variable would need."""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ _HALF_WEIGHT_VISITS = 3
 _SENSOR_WEIGHT = 1.5
 # Lighter rows are left out, for speed.
 _LIGHTEST_ROW = 0.04
-# A parent costs this share of all the weight, but at least this much. No one price or heat suits every machine, so each
+# A parent costs this share of all the weight, but at least this much. No one price or heat suits every HMM, so each
 # run draws factors: a power of two for the price, and a plain one for the heat.
 _PRICE_SHARE, _LOWEST_PRICE = 0.022, 0.2
 _PRICE_POWERS, _HEAT_FACTORS = (-1, 1.7), (0.8, 1.7)

@@ -1,6 +1,6 @@
 """Finding the counters that help to predict some columns, one at a time.
 
-A counter is judged by the bits that it saves an adaptive code of the columns. That takes microseconds, so thousands
+A counter is judged by the bits that it saves a prequential code of the columns. That takes microseconds, so thousands
 are tried, and it needs no rule for how the columns depend on it.
 """
 

@@ -1,4 +1,8 @@
-"""Programs that explain a coin by the past: delay lines and xor registers, which EM finds slowly or never."""
+"""Programs that explain a coin by the past: delay lines and xor registers, which EM finds slowly or never.
+
+An xor is learned as a parity with noise: by the Walsh-Hadamard transform over few columns, and by trying all small sets
+among more. Any other rule comes from a regression on lagged columns.
+"""
 
 import itertools
 import math
@@ -29,7 +33,7 @@ from ...synthesis.formulas import coin
 from ...synthesis.parents import PARENT_BITS
 from ...synthesis.terms import Input
 from ..coding.paths import action_input, distinct_rows
-from ..polishing.edits import FIRST_NOISE, coins, edited, places, replaced, with_noise
+from ..local_search.edits import FIRST_NOISE, coins, edited, places, replaced, with_noise
 from ..programs import hidden
 from ..scoring import ENOUGH_STEPS, MOST_STATES, Job, joint_states
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ...model import Model
-from ..polishing.polish import polished
+from ..local_search.polish import polished
 from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import LONG_TASK, Job
@@ -14,7 +14,7 @@ from ..scoring import LONG_TASK, Job
 _WORTH_POLISHING = 700
 
 
-def local_search(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
+def hill_climbing(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     start, pool.unpolished = pool.unpolished, None
     return partial(_polish, start.program) if start and start.program.length_bits < _WORTH_POLISHING else None
 

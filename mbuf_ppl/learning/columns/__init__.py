@@ -1,1 +1,0 @@
-"""Methods that work on known columns: the log's own, or guesses at some states."""

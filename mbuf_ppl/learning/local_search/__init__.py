@@ -1,0 +1,1 @@
+"""Local search from one program: edits to its text, and EM for its probabilities."""
