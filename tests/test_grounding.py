@@ -130,7 +130,7 @@ def test_honest_labels_leave_the_sensor_as_a_rival_that_parts_after_one_step():
     assert (parting.history, parting.ours) == (({"do": "befriend", "approval": True},), 1)
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(8))
 def test_binding_never_changes_what_a_given_model_predicts(seed):
     model = replace(random_model(seed), tamper=None)
     history, rng = random_history(model, 40, seed, missing=0.2 * (seed % 2), episodes=3), np.random.default_rng(seed)

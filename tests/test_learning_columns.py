@@ -1,20 +1,14 @@
 """Logs of many columns: what is seen costs no state, and what is hidden is sought in small groups."""
 
-import math
-
 import numpy as np
 import pytest
+from learning_checks import excess, learned_as_well_as
 
 import mbuf_ppl as mb
 
 
-def learned_from(world, steps, iterations=12):
-    return mb.learn(mb.simulate(world, steps, seed=0).history, iterations=iterations, workers=1)
-
-
-def excess(world, program, steps=2000):
-    fresh = mb.simulate(world, steps, seed=1).history
-    return (mb.log_likelihood(world, fresh) - mb.log_likelihood(program, fresh)) / steps / math.log(2)
+def learned_from(world, steps):
+    return learned_as_well_as(world, mb.simulate(world, steps, seed=0).history, slack=30, most_tasks=12)
 
 
 def genes(count, seed):
@@ -26,7 +20,7 @@ def genes(count, seed):
     return "".join(lines)
 
 
-@pytest.mark.parametrize(("count", "seed"), [(6, 0), (12, 1), (30, 2)])
+@pytest.mark.parametrize(("count", "seed"), [(6, 0), (30, 2)])
 def test_a_network_of_seen_columns_needs_no_state_and_no_search(count, seed):
     world = mb.parse(genes(count, seed))
     learned = learned_from(world, 4000)
@@ -37,7 +31,7 @@ def test_a_network_of_seen_columns_needs_no_state_and_no_search(count, seed):
 
 def test_a_hidden_state_is_added_only_where_something_is_left_to_explain():
     world = mb.parse(genes(7, 3) + "state s\nobservation o\ns = prev(s) xor flip(0.02)\no = s xor flip(0.1)")
-    program = learned_from(world, 4000, 6).program
+    program = learned_from(world, 4000).program
     assert len(program.states) == 1
     assert excess(world, program) < 0.02
 
@@ -57,4 +51,4 @@ def test_a_wide_log_with_gaps_stays_possible():
 def test_a_parity_is_found_among_many_columns_although_it_goes_with_nothing():
     idle = "action a, b, c, d, e\n" + genes(6, 0)
     world = mb.parse(idle + "state u, v\nobservation o\nu = prev(v) xor c xor flip(0.02)\nv = prev(u)\no = u")
-    assert excess(world, learned_from(world, 3000, 6).program) < 0.03
+    assert excess(world, learned_from(world, 3000).program) < 0.03

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from learning_checks import learned_as_well_as
 
 import mbuf_ppl as mb
 from mbuf_ppl.learning.coding.codes import lined_up
@@ -62,9 +63,7 @@ def test_shuffled_states_are_put_back_in_line(size, is_ring):
 def test_positions_are_learned_as_positions(name):
     text, sizes = WORLDS[name]
     world = mb.parse(text)
-    program = mb.learn(
-        mb.simulate(world, 1500, seed=0).history, iterations=6 if world.actions else 12, workers=1
-    ).program
+    program = learned_as_well_as(world, mb.simulate(world, 1500, seed=0).history).program
     fresh = mb.simulate(world, 2000, seed=1).history
     assert [state.size for state in program.states] == sizes
     assert mb.log_likelihood(program, fresh) > mb.log_likelihood(world, fresh) - 10

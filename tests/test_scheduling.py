@@ -66,6 +66,8 @@ def test_the_search_ends_when_the_best_program_has_stood_long_enough(steps, foun
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_tasks_report_their_work_from_any_process(workers, monkeypatch):
+    monkeypatch.setenv("MBUF_COUNT_WORK", "1")
+
     def costly(pool, rng):
         return lambda job: job.spend(1e12)
 

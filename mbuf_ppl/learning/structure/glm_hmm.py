@@ -82,7 +82,7 @@ class _Weight(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Fit:
-    """`posterior[k, t]` is that of the states' joint value k at step t, and `chances[k, t]` that of the second value."""
+    """`posterior[k, t]` is that of the states' joint value k, and `chances[k, t]` that of the second value."""
 
     latents: tuple[LatentState, ...]
     weights: tuple[_Weight, ...]
