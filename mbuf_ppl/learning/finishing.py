@@ -1,7 +1,6 @@
 """From the best programs of the search to the one that is returned."""
 
 import contextlib
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -55,7 +54,7 @@ def on_whole_history(job: Job, ranking: list[Candidate]) -> list[Candidate]:
     """The best programs of the working set, ranked again. The first gets noise for any event that it rules out, and
     is refitted while time lasts."""
     rivals = [Candidate(c.program, log_likelihood(c.program, job.history)) for c in ranking[1:_RIVALS_RESCORED]]
-    budget, job.budget, job.best = job.budget, job.budget.lasting(math.inf), None
+    budget, job.budget, job.best = job.budget, job.budget.without_end(), None
     program = made_possible(job, ranking[0].program) or pure_noise(job.history)
     result = job.score(program)
     job.budget = budget
@@ -77,7 +76,7 @@ def _rare_parts(rule: Expr, rate: float) -> Iterator[tuple[Expr, float]]:
 
 def finished(job: Job, ranking: list[Candidate]) -> Candidate:
     """The last touches, which no deadline cuts short."""
-    job.budget = job.budget.lasting(math.inf)
+    job.budget = job.budget.without_end()
     best = _without_a_needless_coin(ranking)
     if re.search(r"\.[0-9]{12}", str(best.program)):  # its task ran out of time before rounding
         best = min(best, rounded(job, best.program), key=lambda candidate: candidate.cost)

@@ -1,7 +1,6 @@
 """λ(h): the search for the program that maximises P(h | q) 2^-|q|."""
 
 import contextlib
-import copy
 import math
 import os
 import warnings
@@ -135,7 +134,7 @@ def _rounds(
             return "iterations"
         planned = state.next_round(int(min(size, most_tasks - state.tasks)))
         calls = (
-            joblib.delayed(perform)(task, s.pool.history, copy.deepcopy(state.budget), state.most_bits, os.getpid())
+            joblib.delayed(perform)(task, s.pool.history, state.budget.alongside(), state.most_bits, os.getpid())
             for s, task in planned
         )
         for outcome, (scheduler, task) in zip(parallel(calls), planned, strict=True):

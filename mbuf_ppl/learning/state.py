@@ -1,7 +1,6 @@
 """The state of one search: a candidate pool for the whole log, or one for each group of a wide log's columns."""
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -52,7 +51,7 @@ class SearchState:
     ) -> None:
         self.history, self.budget, self.most_bits = history, budget, most_bits
         self._seed, self._for_binding, self._hurried = seed, for_binding, hurried
-        self._job = Job(history, seed, budget.lasting(math.inf), most_bits)
+        self._job = Job(history, seed, budget.without_end(), most_bits)
         self._noise = self._job.score(pure_noise(history))
         self._entries: list[Candidate] = []
         self._grouping: Grouping | None = None
