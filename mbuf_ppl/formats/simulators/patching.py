@@ -55,6 +55,11 @@ class StandIns:
         self._makers = {id(real): (real, maker) for real, maker in makers.items()}
         self._makers[id(np.random.seed)] = np.random.seed, self.in_place_of(np.random.mtrand._rand).seed
 
+    def candidates_in(self, names: dict[str, Any]) -> list[str]:
+        """A quick first pass, since the modules that are loaded may have 100,000 names."""
+        kinds, makers = (*GENERATORS, BuiltinMethodType, MethodType), self._makers
+        return [name for name, thing in names.copy().items() if id(thing) in makers or issubclass(type(thing), kinds)]
+
     def in_place_of(self, thing: Any) -> Any:
         """For a generator, one of its methods, or a function that makes one. None for anything else."""
         if id(thing) in self._makers:
@@ -79,7 +84,7 @@ def _namespaces() -> Iterator[dict[str, Any]]:
 def standing_in(places: Iterable[tuple[Any, Any]], namespaces: Iterable[dict[str, Any]]) -> AbstractContextManager:
     """In every module, in further `namespaces`, and in the `places`: each a container and a key of it."""
     stand_ins = StandIns()
-    named = [(names, name) for names in (*_namespaces(), *namespaces) for name in list(names)]
+    named = [(names, name) for names in (*_namespaces(), *namespaces) for name in stand_ins.candidates_in(names)]
     changes = [(holder, key, stand_ins.in_place_of(holder[key])) for holder, key in (*named, *places)]
     changes.append((Attributes(gymnasium.Space), "np_random", property(lambda _: stand_ins.modern)))
     return patched(change for change in changes if change[-1] is not None)
