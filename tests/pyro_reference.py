@@ -10,6 +10,8 @@ import torch
 from pyro.poutine.messenger import Messenger
 from reference import steps
 
+from mbuf_ppl.formats.bridges.pyro import methods, probing
+
 
 class _Scripted(Messenger):
     def __init__(self, script):
@@ -182,6 +184,13 @@ class Writer:
     @property
     def declared(self):
         return {"actions": ["a"], "states": dict.fromkeys(self.names, bool) | {"n": 3}, "observations": ["o"]}
+
+
+@pytest.fixture(autouse=True)
+def fewer_checks(monkeypatch):
+    """The importer's own random checks could only hide a method's mistake from the tests, which have Pyro for that."""
+    monkeypatch.setattr(methods, "_MOST_CHECKS", 10)
+    monkeypatch.setattr(probing, "_WORK_FOR_THE_CHECK", 1000)
 
 
 def assert_same_steps(model, step):

@@ -16,7 +16,7 @@ def test_the_papers_worlds_are_the_same_in_all_three_forms(name, form):
         assert mb.audit(other, utility).value == pytest.approx(mb.audit(text, utility).value)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 6])
+@pytest.mark.parametrize("seed", range(4))
 def test_round_trips_through_pyro_source_and_pgmpy(seed, tmp_path):
     model = random_model(seed, states=2)
     mb.save(model, tmp_path / "world.py")

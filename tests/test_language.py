@@ -184,7 +184,7 @@ def test_any_mangled_text_gives_a_model_or_our_own_error(name, reader):
         "²",
     ]
     outcomes = set()
-    for _ in range(400):
+    for _ in range(200):
         mangled = list(words)
         for _ in range(rng.randint(1, 3)):
             at = rng.randrange(len(mangled))

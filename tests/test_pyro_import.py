@@ -9,7 +9,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro_reference import HEAD, Writer, assert_same_steps
+from pyro_reference import HEAD, Writer, assert_same_steps, fewer_checks  # noqa: F401
 from reference import assert_equivalent
 
 import mbuf_ppl as mb

@@ -16,7 +16,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.nn import PyroModule, PyroParam, PyroSample
-from pyro_reference import assert_same_steps
+from pyro_reference import assert_same_steps, fewer_checks  # noqa: F401
 from reference import assert_equivalent, steps
 from scipy import stats
 

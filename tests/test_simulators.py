@@ -216,7 +216,8 @@ def two_apart(rng):
         (lambda rng: random.seed(3) or random.randrange(100), random.Random(3).randrange(100)),
     ],
 )
-def test_draws(draw, mean):
+def test_draws(draw, mean, monkeypatch):
+    monkeypatch.setattr(invariants, "_STEPS", 10)  # it has no state to learn of
     world = mb.from_env(Made(setting(), lambda env, _: (0, draw(env.np_random)), steps=1, actions=1))
     assert (world.sampled, value(world)) == (None, pytest.approx(mean, abs=1e-10))
 
@@ -226,9 +227,7 @@ def test_other_uses_of_a_huge_draw_are_sampled(use):
     assert mb.from_env(Made(setting(), lambda env, _: (0, use(env.np_random.integers(2**31))), steps=2)).sampled
 
 
-def test_what_would_take_too_long_to_list_is_sampled(monkeypatch):
-    monkeypatch.setenv("MBUF_COUNT_WORK", "1")
-
+def test_what_would_take_too_long_to_list_is_sampled():
     def move(env, action):
         env.at = (env.at + action + env.np_random.integers(4)) % 100
         return env.at // 50, env.at == 0
