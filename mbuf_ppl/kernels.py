@@ -24,13 +24,15 @@ def _private_folder() -> Path:
     return folder
 
 
-def kernel(lean: bool = False, **options: Any) -> Callable[[Callable], Any]:
+def kernel(lean: bool | None = None, **options: Any) -> Callable[[Callable], Any]:
     """`numba.njit` with these options, cached if that is at all possible.
 
-    A `lean` kernel can make no array, and does not count references to arrays, which can take longer than the work.
+    A `lean` kernel can make no array, and does not count references to arrays. By default a kernel is as its caller.
     """
-    if lean:
-        options["_nrt"] = False
+    if lean is not None:
+        # This option is private to numba. Against counting references, it makes the solver 1.35 times as fast, and
+        # forward-backward on a few states about twice as fast (`experiments/kernel_benchmark.py`).
+        options["_nrt"] = not lean
 
     def compiled(function: Callable) -> Any:
         with suppress(RuntimeError):

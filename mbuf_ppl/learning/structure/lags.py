@@ -10,8 +10,6 @@ from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from ...inference.queries import sample_states, smooth_states
 from ...kernels import kernel
@@ -226,10 +224,14 @@ def _walsh_hadamard(table: np.ndarray) -> None:
         half *= 2
 
 
-@intrinsic
-def _ones(typing_context, word):  # type: ignore[no-untyped-def]
-    """The number of set bits, by the processor's own instruction."""
-    return types.int64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+@kernel()
+def _ones(word: np.uint64) -> int:
+    """The number of set bits. The compiler knows this loop, and makes one instruction of it."""
+    count = 0
+    while word:
+        word &= word - np.uint64(1)
+        count += 1
+    return count
 
 
 @kernel(nogil=True)

@@ -145,7 +145,7 @@ def add_plan(p: Layout, plans: AlphaVectors, block: int, option: int, following:
     return counts.plans - 1
 
 
-@kernel(nogil=True, _nrt=False, fastmath=True)
+@kernel(lean=True, nogil=True, fastmath=True)
 def best_plan(plans: AlphaVectors, block: int, states: np.ndarray, weights: np.ndarray, since: int) -> tuple[int, int]:
     """The best at a belief among a block's plans in use that are numbered about `since` or higher, or -1 if there are
     none; and the number of tiles that it took."""

@@ -54,7 +54,7 @@ def no_points(informed: np.ndarray, most: int, largest_class: int, shrink: int) 
     return Points(informed, informed.max(1), reserved(most, POINT), *lists, np.zeros(1, COUNTS), *scratch)
 
 
-@kernel(nogil=True, _nrt=False, fastmath={"contract"})
+@kernel(lean=True, nogil=True, fastmath={"contract"})
 def means(table: np.ndarray, start: int, states: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """Of each column, over the rows of a belief's states, which begin at `start`."""
     for column in range(len(out)):

@@ -95,7 +95,7 @@ def _lower(x: Search, number: int, block: int, states: np.ndarray, weights: np.n
         x.counts[0].work += work
 
 
-@kernel(nogil=True, _nrt=True)
+@kernel(lean=False, nogil=True)
 def _likeliest_first(store: Beliefs, n: int) -> None:
     """In that order, the sawtooth gives up on a point soonest."""
     states, chances = (
