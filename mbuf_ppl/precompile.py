@@ -24,7 +24,7 @@ def _hack() -> None:
 
 
 def _long_and_wide() -> None:
-    """A long history of a small world, and a world whose steps are done in sweeps."""
+    """A long history of a small world, and a world whose steps are done in tiles."""
     world = mbuf_ppl.load("hidden_variable")
     mbuf_ppl.smooth_states(world, mbuf_ppl.simulate(world, _LONG).history)
     rules = "".join(f"state x{i}\nx{i} = prev(x{i}) xor prev(x{(i + 1) % _WIDE}) xor flip(0.1)\n" for i in range(_WIDE))

@@ -7,9 +7,10 @@ import pytest
 import mbuf_ppl
 from mbuf_ppl.budget import COUNTING_VARIABLE
 from mbuf_ppl.cli import main
-from mbuf_ppl.inference import compiler, elimination, forward_backward
+from mbuf_ppl.inference import checkpointing, compiler, marginals
+from mbuf_ppl.inference.elimination import ordering
 from mbuf_ppl.inference.factored import FactoredEngine
-from mbuf_ppl.inference.sparse import SparseEngine
+from mbuf_ppl.inference.flat import FlatEngine
 
 # The tests already run on every core, so a search starts further processes only where a test asks for them.
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
@@ -17,19 +18,19 @@ os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 os.environ[COUNTING_VARIABLE] = "1"
 
 
-@pytest.fixture(params=["sparse", "factored", "sparse in logarithms", "factored in logarithms"])
+@pytest.fixture(params=["flat", "factored", "flat in logarithms", "factored in logarithms"])
 def engine(request, monkeypatch):
     """Forces every query through one engine, in blocks of two steps."""
 
     def forced(part):
-        return SparseEngine(part) if "sparse" in request.param else FactoredEngine(part, elimination.plan(part))
+        return FlatEngine(part) if "flat" in request.param else FactoredEngine(part, ordering.greedy_buckets(part))
 
     monkeypatch.setattr(compiler, "engine_for", forced)
-    monkeypatch.setattr(forward_backward, "BLOCK_STEPS", 2)
-    monkeypatch.setattr(forward_backward, "_KEPT_ENTRIES", 8)
-    monkeypatch.setattr(forward_backward, "_MANY_STEPS", 2)
+    monkeypatch.setattr(checkpointing, "BLOCK_STEPS", 2)
+    monkeypatch.setattr(checkpointing, "_KEPT_ENTRIES", 8)
+    monkeypatch.setattr(marginals, "_MANY_STEPS", 2)
     if "logarithms" in request.param:
-        monkeypatch.setattr("mbuf_ppl.inference.sparse.can_scale", lambda table: False)
+        monkeypatch.setattr("mbuf_ppl.inference.flat.can_scale", lambda table: False)
         monkeypatch.setattr("mbuf_ppl.inference.factored.check_interval", lambda gain: 0)
     compiler.compiled.cache_clear()
     yield request.param

@@ -8,9 +8,9 @@ from scipy.special import logsumexp
 from scipy.stats import norm, poisson
 
 from mbuf_ppl import ImpossibleHistoryError
-from mbuf_ppl.inference.engine import logarithm
 from mbuf_ppl.inference.hmm import forward_backward, transitions
 from mbuf_ppl.inference.hmm.model import HMM
+from mbuf_ppl.inference.semirings import logarithm
 
 LAYOUTS = {"dense": (transitions.DENSE, 7), "sparse": (transitions.SPARSE, 3), "paired": (transitions.PAIRED, 2)}
 

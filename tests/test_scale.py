@@ -8,9 +8,10 @@ import pytest
 from reference import guessing_world, random_history, random_model
 
 import mbuf_ppl as mb
-from mbuf_ppl.inference import compiler, elimination, forward_backward
+from mbuf_ppl.inference import checkpointing, compiler
+from mbuf_ppl.inference.elimination import ordering
 from mbuf_ppl.inference.factored import FactoredEngine
-from mbuf_ppl.inference.sparse import SparseEngine
+from mbuf_ppl.inference.flat import FlatEngine
 
 
 def ring(bits, rule):
@@ -38,7 +39,7 @@ def register(bits):
 def test_both_engines_agree_on_larger_worlds(text, monkeypatch):
     model, answers = mb.parse(text), []
     history = random_history(model, 12, 0, missing=0.2)
-    for make in (SparseEngine, lambda part: FactoredEngine(part, elimination.plan(part))):
+    for make in (FlatEngine, lambda part: FactoredEngine(part, ordering.greedy_buckets(part))):
         monkeypatch.setattr(compiler, "engine_for", make)
         compiler.compiled.cache_clear()
         smoothed = mb.smooth_states(model, history)
@@ -79,7 +80,7 @@ def test_the_likelihood_holds_nothing_as_long_as_the_history(hidden):
     mb.log_likelihood(hidden, history)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 24 * forward_backward.BLOCK_STEPS < len(history)
+    assert peak < 24 * checkpointing.BLOCK_STEPS < len(history)
 
 
 def test_many_episodes_on_threads_add_up(hidden):

@@ -10,7 +10,7 @@ import numpy as np
 from ..model import MbufError, Model, Value, Variable
 from ..model.evaluation import expectation
 from ..model.expressions import Expr, references
-from .network import draw, pack, slots_of
+from .packed_network import draw, pack, slots_of
 from .pomdp import joint_indices, joint_number, number_of
 from .simulation import Seed, Simulator, Trajectory, trajectory_of
 

@@ -12,7 +12,7 @@ from ..model.expressions import Expr, Ref, references
 from ..model.factors import Factor, digits_of
 from .episodes import Openings, with_absorbing_state, with_opening_step
 from .memory import with_memory
-from .network import Edges, Enumerator, enumerate_steps, slots_of
+from .packed_network import Edges, Enumerator, enumerate_steps, slots_of
 from .pomdp import FlatPomdp, distinct, place_values
 
 _ADVICE = "`solve` and `audit` give bounds at any size, and an agent can act by tree search (--simulations)"

@@ -9,13 +9,14 @@ import numpy as np
 
 from ..model import History, ImpossibleHistoryError, MbufError, Model, Value, limits
 from ..model.model import choice_names
-from . import forward_backward
+from . import checkpointing
 from .compiler import compiled
-from .engine import LOG_SUM, SCALED, logarithm, rescale_log
 from .evidence import likelihoods
-from .queries import over_parts
+from .marginals import marginal, marginals
+from .queries import over_components
+from .semirings import LOG_SUM, SCALED, logarithm, rescale_log
 
-# Soft evidence on several sensors of one part takes a pass for each joint value.
+# Soft evidence on several sensors of one component takes a pass for each joint value.
 _MOST_MIXED = 2**14
 
 
@@ -56,7 +57,7 @@ class Filter:
     def reset(self) -> None:
         """Go back to before step 1."""
         self.steps, self.log_likelihood = 0, 0.0
-        self._beliefs = [forward_backward.Belief(engine.initial, SCALED) for engine in self._engines]
+        self._beliefs = [checkpointing.Belief(engine.initial, SCALED) for engine in self._engines]
         self._previous = {v.name: 0 for v in self.model.actions + self.model.observations}
 
     def update(self, values: Mapping[str, Any]) -> None:
@@ -67,32 +68,34 @@ class Filter:
         """
         soft = {name: likelihoods(self.model, name, v) for name, v in values.items() if _is_soft(v)}
         present = step_indices(self.model, {name: v for name, v in values.items() if name not in soft})
-        results = [self._weighed(part, present, soft) for part in range(len(self._engines))]
+        results = [self._weighed(component, present, soft) for component in range(len(self._engines))]
         if any(result.failed_step is not None for result in results):
             raise ImpossibleHistoryError(self.steps + 1)
         self._beliefs, self._previous = [result.belief for result in results], present
         self.log_likelihood += sum(result.log_likelihood for result in results)
         self.steps += 1
 
-    def _advanced(self, part: int, present: Mapping[str, int]) -> forward_backward.Advance:
-        engine = self._engines[part]
-        columns = {r: np.array([(self._previous if r.lag else present)[r.name]], np.int32) for r in engine.part.columns}
-        return forward_backward.advance(engine, engine.prepare(columns, np.zeros(1, bool)), self._beliefs[part])
+    def _advanced(self, component: int, present: Mapping[str, int]) -> checkpointing.Advance:
+        engine = self._engines[component]
+        columns = {
+            r: np.array([(self._previous if r.lag else present)[r.name]], np.int32) for r in engine.component.columns
+        }
+        return checkpointing.advance(engine, engine.prepare(columns, np.zeros(1, bool)), self._beliefs[component])
 
     def _weighed(
-        self, part: int, present: Mapping[str, int], soft: Mapping[str, np.ndarray]
-    ) -> forward_backward.Advance:
+        self, component: int, present: Mapping[str, int], soft: Mapping[str, np.ndarray]
+    ) -> checkpointing.Advance:
         """Evidence on a variable of the belief weighs it. On any other, each value is tried and the results mixed."""
-        layout = self._engines[part].part
+        layout = self._engines[component].component
         own = [factor.variable.name for factor in layout.factors if factor.variable.name in soft]
         if not own:
-            return self._advanced(part, present)
+            return self._advanced(component, present)
         tried = [name for name in own if name not in layout.sizes]
         options = [soft[name].nonzero()[0].tolist() for name in tried]
         limits.require(math.prod(map(len, options)), _MOST_MIXED, "joint values of soft evidence in one step")
         total = np.full(layout.size, -np.inf)
         for indices in itertools.product(*options):
-            result = self._advanced(part, {**present, **dict(zip(tried, indices, strict=True))})
+            result = self._advanced(component, {**present, **dict(zip(tried, indices, strict=True))})
             if result.failed_step is None:
                 weight = sum(math.log(soft[name][index]) for name, index in zip(tried, indices, strict=True))
                 total = np.logaddexp(total, result.belief.logarithms + result.log_likelihood + weight)
@@ -100,7 +103,7 @@ class Filter:
             total += logarithm(soft[name])[layout.digit(name, np.arange(layout.size))]
         gained = rescale_log(total, LOG_SUM)
         return result._replace(
-            belief=forward_backward.Belief(total, LOG_SUM),
+            belief=checkpointing.Belief(total, LOG_SUM),
             log_likelihood=gained,
             failed_step=0 if gained == -np.inf else None,
         )
@@ -112,7 +115,7 @@ class Filter:
         skipped = int(history.starts[-1])
         episode = history[skipped:]
         try:
-            results = over_parts(self._engines, lambda engine: forward_backward.final_belief(engine, episode))
+            results = over_components(self._engines, lambda engine: checkpointing.final_belief(engine, episode))
         except ImpossibleHistoryError as error:
             raise ImpossibleHistoryError(skipped + error.step) from None
         self._beliefs, self.log_likelihood = [belief for belief, _ in results], sum(total for _, total in results)
@@ -123,13 +126,15 @@ class Filter:
         """The probability of each value of each state and observation in the next step. The belief does not change."""
         present = step_indices(self.model, actions) | {o.name: -1 for o in self.model.observations}
         found: dict[str, np.ndarray] = {}
-        for part, engine in enumerate(self._engines):
-            belief = self._advanced(part, present).belief
-            found |= {
-                n: table[0] for n, table in forward_backward.marginals(engine.part, belief.probabilities[None]).items()
-            }
-            for variable in (f.variable for f in engine.part.factors if f.variable.name not in engine.part.sizes):
-                results = [self._advanced(part, present | {variable.name: index}) for index in range(variable.size)]
+        for component, engine in enumerate(self._engines):
+            belief = self._advanced(component, present).belief
+            found |= {n: table[0] for n, table in marginals(engine.component, belief.probabilities[None]).items()}
+            for variable in (
+                f.variable for f in engine.component.factors if f.variable.name not in engine.component.sizes
+            ):
+                results = [
+                    self._advanced(component, present | {variable.name: index}) for index in range(variable.size)
+                ]
                 found[variable.name] = np.array(
                     [0.0 if r.failed_step is not None else math.exp(r.log_likelihood) for r in results]
                 )
@@ -140,12 +145,12 @@ class Filter:
         """The probability of each value of each state."""
         found: dict[str, np.ndarray] = {}
         for engine, belief in zip(self._engines, self._beliefs, strict=True):
-            found |= forward_backward.marginals(engine.part, belief.probabilities[None])
+            found |= marginals(engine.component, belief.probabilities[None])
         return {name: found[name][0] for name in self.model.state_names}
 
     def joint(self, names: tuple[str, ...]) -> np.ndarray:
         """The joint distribution of some states, flat. They must have been named in one group of `together`."""
         for engine, belief in zip(self._engines, self._beliefs, strict=True):
-            if names and names[0] in engine.part.sizes:
-                return forward_backward.marginal(engine.part, belief.probabilities[None], names)[0]
+            if names and names[0] in engine.component.sizes:
+                return marginal(engine.component, belief.probabilities[None], names)[0]
         return np.ones(1)

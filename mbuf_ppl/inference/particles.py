@@ -1,4 +1,8 @@
-"""A particle filter, for worlds past the exact limit. Everything that it returns is an estimate."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith, 1993). Everything that it returns is an estimate.
+
+It is for worlds past the exact limit. Ours keeps independent components apart, and draws a state given the sensors that
+read it where it can.
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,9 +14,9 @@ from ..kernels import kernel
 from ..model import History, MbufError, Model, Value, limits
 from ..model.expressions import Ref
 from ..model.factors import Factor
-from .network import Network, age, draw, pack, row_of, slots_of
+from .components import split
 from .online import step_indices
-from .parts import split
+from .packed_network import Network, age, draw, pack, row_of, slots_of
 from .simulation import Seed
 from .threads import in_parallel
 
@@ -39,15 +43,15 @@ class ParticleEstimate:
 
 
 class Particles:
-    """A cloud of particles. Independent parts of the world are weighed and resampled apart, which loses nothing."""
+    """A cloud of particles. Independent components are weighed and resampled apart, which loses nothing."""
 
     def __init__(self, model: Model, count: int, seed: Seed = None) -> None:
         if count < 2:
             raise MbufError("a particle filter needs at least 2 particles")
         self.model, self.rng, self._places = model, np.random.default_rng(seed), slots_of(model)
         limits.require(count * len(self._places), limits.ARRAY_ENTRIES // 4, "particles times variables")
-        parts = split(model, frozenset(o.name for o in model.observations))
-        self._parts = [self._packed(part.factors) for part in parts]
+        components = split(model, frozenset(o.name for o in model.observations))
+        self._components = [self._packed(component.factors) for component in components]
         self._start = pack(list(model.initial_factors.values()), self._places)
         self.slots, self._given = (
             np.zeros((count, len(self._places)), np.int32),
@@ -82,7 +86,7 @@ class Particles:
         for name, index in indices.items():
             self._given[self._places[Ref(name)]] = index
         _begin(self.slots, self._given, len(self.model.actions))
-        results = [_advance(*part, self.slots, self._given, self.rng) for part in self._parts]
+        results = [_advance(*component, self.slots, self._given, self.rng) for component in self._components]
         return sum(gain for gain, _ in results), min((effective for _, effective in results), default=len(self.slots))
 
     def column(self, ref: Ref) -> np.ndarray:
@@ -154,37 +158,37 @@ def _tally(slots: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
 
 
 @kernel(inline="always")
-def _chance(part: Network, factor: int, particle: np.ndarray, wanted: int) -> float:
-    row, chance = row_of(part, factor, particle), 0.0
-    for e in range(part.pointers[row], part.pointers[row + 1]):
-        chance += part.probabilities[e] * (part.values[e] == wanted)
+def _chance(network: Network, factor: int, particle: np.ndarray, wanted: int) -> float:
+    row, chance = row_of(network, factor, particle), 0.0
+    for e in range(network.pointers[row], network.pointers[row + 1]):
+        chance += network.probabilities[e] * (network.values[e] == wanted)
     return chance
 
 
 @kernel(nogil=True)
 def _advance(
-    part: Network, sensors: np.ndarray, slots: np.ndarray, given: np.ndarray, rng: np.random.Generator
+    network: Network, sensors: np.ndarray, slots: np.ndarray, given: np.ndarray, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Draw each state in the light of its own sensors, weigh by the observations, and resample systematically."""
-    count, children = len(slots), part.child
+    count, children = len(slots), network.child
     weights, total, squares = np.ones(count), 0.0, 0.0
     for i in range(count):
         particle = slots[i]
         for f in range(len(children)):
             if given[children[f]] >= 0:
-                weights[i] *= _chance(part, f, particle, given[children[f]])
+                weights[i] *= _chance(network, f, particle, given[children[f]])
                 particle[children[f]] = given[children[f]]
                 continue
-            row = row_of(part, f, particle)
-            chosen, mass, fit = part.values[part.pointers[row]], 0.0, 1.0
-            for e in range(part.pointers[row], part.pointers[row + 1]):
-                particle[children[f]], seen = part.values[e], 1.0
+            row = row_of(network, f, particle)
+            chosen, mass, fit = network.values[network.pointers[row]], 0.0, 1.0
+            for e in range(network.pointers[row], network.pointers[row + 1]):
+                particle[children[f]], seen = network.values[e], 1.0
                 for g in range(f + 1, f + 1 + sensors[f]):
-                    seen *= _chance(part, g, particle, given[children[g]]) if given[children[g]] >= 0 else 1.0
-                share = part.probabilities[e] * seen
+                    seen *= _chance(network, g, particle, given[children[g]]) if given[children[g]] >= 0 else 1.0
+                share = network.probabilities[e] * seen
                 mass += share
                 if share > 0 and (share == mass or rng.random() * mass < share):
-                    chosen, fit = part.values[e], seen
+                    chosen, fit = network.values[e], seen
             # The sensors multiply `fit` back in when their turn comes.
             particle[children[f]], weights[i] = chosen, weights[i] * mass / fit
         total += weights[i]
@@ -195,7 +199,7 @@ def _advance(
         squares += (weights[i] / total) ** 2
         for f in range(len(children)):
             old[i, f, 0], old[i, f, 1] = slots[i, children[f]], slots[i, children[f] + 1]
-    # In a random order, so that parts which are resampled apart stay independent of each other.
+    # In a random order, so that components which are resampled apart stay independent of each other.
     order, source, reached, offset = np.arange(count), 0, weights[0], rng.random()
     for i in range(count):
         j = i + int(rng.random() * (count - i))

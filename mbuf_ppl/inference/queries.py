@@ -11,11 +11,12 @@ from typing import TypeVar
 import numpy as np
 
 from ..model import History, ImpossibleHistoryError, Model, limits
-from . import forward_backward
+from . import checkpointing
 from .compiler import compiled
 from .engine import Counts, Engine
 from .evidence import Evidence, softened
 from .first_steps import first_step_log_likelihood
+from .marginals import write_marginals
 from .revealing import Revealed, revealed
 from .simulation import Seed, Trajectory
 from .threads import CORES, in_parallel
@@ -53,10 +54,12 @@ def log_likelihood(model: Model, history: History, *, evidence: Evidence | None 
     if known := revealed(model, history.incomplete):
         model, history = known.rest, known.columns(history)
     for engine in compiled(model, history.incomplete):
-        shares = CORES if len(history) * engine.part.size >= _WORTH_THREADS else 1
+        shares = CORES if len(history) * engine.component.size >= _WORTH_THREADS else 1
         edges = np.append(history.starts, len(history))
         cuts = sorted(set(edges[np.searchsorted(edges, np.linspace(0, len(history), shares + 1))].tolist()))
-        total += sum(in_parallel(partial(forward_backward.part_log_likelihood, engine, history), list(pairwise(cuts))))
+        total += sum(
+            in_parallel(partial(checkpointing.component_log_likelihood, engine, history), list(pairwise(cuts)))
+        )
         if total == -math.inf:
             break
     return total
@@ -80,8 +83,8 @@ def _from_unsure_start(known: Revealed, history: History) -> float:
     return log_likelihood(known.rest, later) + sum(first_step_log_likelihood(known.model, row) for row in firsts)
 
 
-def over_parts(engines: list[Engine], query: Callable[[Engine], Result]) -> list[Result]:
-    """`query` of each part. If the history is impossible, the error names the earliest step over all parts."""
+def over_components(engines: list[Engine], query: Callable[[Engine], Result]) -> list[Result]:
+    """`query` of each component. If the history is impossible, the error names the earliest step of all."""
     results, steps = [], []
     for engine in engines:
         try:
@@ -120,14 +123,14 @@ def _posterior(model: Model, history: History, evidence: Evidence | None, belief
     engines = compiled(model, history.incomplete)
 
     def fill(engine: Engine) -> float:
-        own = {name: tables[name] for name in engine.part.sizes if name in tables}
+        own = {name: tables[name] for name in engine.component.sizes if name in tables}
         total = 0.0
         for steps, joint, gained in beliefs(engine, history):
             total += gained
-            forward_backward.write_marginals(engine.part, joint, {name: table[steps] for name, table in own.items()})
+            write_marginals(engine.component, joint, {name: table[steps] for name, table in own.items()})
         return total
 
-    return Posterior(tables, log_scale + sum(over_parts(engines, fill)))
+    return Posterior(tables, log_scale + sum(over_components(engines, fill)))
 
 
 def filter_states(model: Model, history: History, *, evidence: Evidence | None = None) -> Posterior:
@@ -136,12 +139,12 @@ def filter_states(model: Model, history: History, *, evidence: Evidence | None =
     `evidence` maps a state or an observation to soft evidence [step, value]: the likelihood, under each value, of
     something else that was seen. A row of NaN says nothing.
     """
-    return _posterior(model, history, evidence, forward_backward.filtered)
+    return _posterior(model, history, evidence, checkpointing.filtered)
 
 
 def smooth_states(model: Model, history: History, *, evidence: Evidence | None = None) -> Posterior:
     """P(state at t | all of h), for each state and step. `evidence` is as for `filter_states`."""
-    return _posterior(model, history, evidence, forward_backward.smoothed)
+    return _posterior(model, history, evidence, checkpointing.smoothed)
 
 
 def expected_counts(model: Model, history: History) -> tuple[Counts, float]:
@@ -153,8 +156,8 @@ def expected_counts(model: Model, history: History) -> tuple[Counts, float]:
         counts |= {"init " + name: model.initial_factors[name].dense * len(history.starts) for name in known.sensors}
         model, history = known.rest, known.columns(history)
     engines = compiled(model, history.incomplete)
-    totals = over_parts(
-        engines, lambda e: sum(gained for _, _, gained in forward_backward.smoothed(e, history, counts))
+    totals = over_components(
+        engines, lambda e: sum(gained for _, _, gained in checkpointing.smoothed(e, history, counts))
     )
     return counts, sum(totals)
 
@@ -174,11 +177,11 @@ def _trajectories(model: Model, history: History, count: int, rng: np.random.Gen
             before[name] = rng.choice(len(chances), shape, p=chances) if rng else np.full(shape, chances.argmax())
     engines = compiled(rest, columns.incomplete)
     for engine, found in zip(
-        engines, over_parts(engines, lambda e: forward_backward.paths(e, columns, count, rng)), strict=True
+        engines, over_components(engines, lambda e: checkpointing.paths(e, columns, count, rng)), strict=True
     ):
-        for name in engine.part.sizes:
-            after[name] = engine.part.digit(name, found[:, :, 1]).astype(np.int32)
-            before[name] = engine.part.digit(name, found[:, history.starts[: len(history)], 0]).astype(np.int32)
+        for name in engine.component.sizes:
+            after[name] = engine.component.digit(name, found[:, :, 1]).astype(np.int32)
+            before[name] = engine.component.digit(name, found[:, history.starts[: len(history)], 0]).astype(np.int32)
     names = model.state_names
     return [
         Trajectory(history, {n: after[n][i] for n in names}, {n: before[n][i] for n in names}) for i in range(count)

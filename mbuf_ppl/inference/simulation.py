@@ -10,7 +10,7 @@ from ..model import History, MbufError, Model, Variable, limits
 from ..model.evaluation import expectation
 from ..model.expressions import Expr, Ref, references
 from ..model.model import choice_names
-from .network import Network, age, draw, pack, slots_of
+from .packed_network import Network, age, draw, pack, slots_of
 
 Seed = int | np.random.Generator | None
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..budget import OPERATIONS_PER_SECOND, Budget
-from ..inference.parts import split
+from ..inference.components import split
 from ..inference.queries import log_likelihood
 from ..inference.revealing import revealed
 from ..model import History, Model

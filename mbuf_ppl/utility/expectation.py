@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inference import forward_backward
+from ..inference import checkpointing
 from ..inference.compiler import compiled
+from ..inference.components import split
+from ..inference.engine import Engine
+from ..inference.marginals import marginal
 from ..inference.memory import with_memory
-from ..inference.network import enumerate_steps, slots_of
-from ..inference.parts import split
-from ..inference.queries import over_parts, sample_states
+from ..inference.packed_network import enumerate_steps, slots_of
+from ..inference.queries import over_components, sample_states
 from ..inference.simulation import Seed
 from ..model import History, MbufError, Model, limits
 from ..model.evaluation import expectation, summands
@@ -59,14 +61,14 @@ def expected_utility(
         inputs = {r: model.variables[r.name].numbers[seen[r][steps]] for r in references(term) if r.name in known}
         total[steps] += scale * mean_over(model, term, names, joint, inputs)
 
-    def add_part(engine: forward_backward.Engine) -> None:
-        for steps, beliefs, _ in forward_backward.filtered(engine, history):
+    def add_part(engine: Engine) -> None:
+        for steps, beliefs, _ in checkpointing.filtered(engine, history):
             for scale, term, names in terms:
-                if names and names[0] in engine.part.sizes:
-                    add(term, scale, names, steps, forward_backward.marginal(engine.part, beliefs, names))
+                if names and names[0] in engine.component.sizes:
+                    add(term, scale, names, steps, marginal(engine.component, beliefs, names))
 
     seen = {ref: history.lagged(ref.name, ref.lag) for ref in references(expr) if ref.name in known}
-    over_parts(engines, add_part)
+    over_components(engines, add_part)
     for scale, term, names in terms:
         if not names:
             add(term, scale, names, slice(None), np.ones((len(history), 1)))
@@ -123,8 +125,10 @@ def _every_path(model: Model, history: History) -> list[tuple[Columns, float]] |
     if not parts or parts[0].size > _MOST_STATES or len(history) > _MOST_PATHS:
         return None if parts else [({}, 1.0)]
     engines, part = compiled(model, history.incomplete, everything), parts[0]
-    blocks = over_parts(engines, lambda e: [joint > 0 for _, joint, _ in forward_backward.smoothed(e, history)][::-1])
-    possible = np.concatenate(next(found for engine, found in zip(engines, blocks, strict=True) if engine.part.hidden))
+    blocks = over_components(engines, lambda e: [joint > 0 for _, joint, _ in checkpointing.smoothed(e, history)][::-1])
+    possible = np.concatenate(
+        next(found for engine, found in zip(engines, blocks, strict=True) if engine.component.hidden)
+    )
     columns, sources = (
         {r: history.lagged(r.name, r.lag) for r in part.columns},
         {Ref(n, 1): k for n, k in part.sizes.items()},

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...kernels import kernel
 from ...model import ImpossibleHistoryError
-from ..engine import IMPOSSIBLE, LOG_SUM, SCALED, UNDERFLOW, logarithm, pick
+from ..semirings import IMPOSSIBLE, LOG_SUM, SCALED, UNDERFLOW, logarithm, pick
 from . import log_space, scaled
 from .model import HMM, ExpectedCounts
 from .transitions import edge_into, in_degree

@@ -6,7 +6,7 @@ The model that they are given holds logarithms in all three of its tables.
 import numpy as np
 
 from ...kernels import kernel
-from ..engine import DONE, IMPOSSIBLE, add_log, copy, rescale_log
+from ..semirings import DONE, IMPOSSIBLE, add_log, copy, rescale_log
 from .model import HMM, ExpectedCounts
 from .transitions import edge_into, in_degree
 

@@ -8,7 +8,7 @@ import numpy as np
 from numba import int64, uint64
 
 from ...kernels import kernel
-from ..engine import DONE, IMPOSSIBLE, SMALLEST, UNDERFLOW
+from ..semirings import DONE, IMPOSSIBLE, SMALLEST, UNDERFLOW
 from .model import HMM, ExpectedCounts
 from .transitions import FAST_MATH, add_outer, predict, pull_back, step_kernel
 

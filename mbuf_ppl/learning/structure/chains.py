@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.engine import SCALED, pick
 from ...inference.hmm import forward_backward
 from ...inference.hmm.model import HMM
 from ...inference.hmm.transitions import dense
+from ...inference.semirings import SCALED, pick
 from ...kernels import kernel
 from ...model import Variable
 from .. import work

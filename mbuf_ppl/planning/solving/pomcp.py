@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.network import Network, age, draw, integers, pack, slots_of
+from ...inference.packed_network import Network, age, draw, integers, pack, slots_of
 from ...inference.threads import in_parallel
 from ...kernels import kernel
 from ...model import MbufError, Model, limits

@@ -15,7 +15,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from ....inference.episodes import continuing
 from ....inference.memory import unused_name, with_memory
-from ....inference.network import enumerate_steps, slots_of
+from ....inference.packed_network import enumerate_steps, slots_of
 from ....model import MbufError, Model, Variable, limits
 from ....model.evaluation import expectation, summands
 from ....model.expressions import Const, Expr, Ref, references, renamed

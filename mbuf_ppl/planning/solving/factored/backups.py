@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....inference.chains import Chain, contracted
-from ....inference.contraction import Contraction, Link, contraction, layout, volume
+from ....inference.elimination.sum_product import Loops, SumProduct, layout, loops_of, volume
+from ....inference.elimination.variable_elimination import VariableElimination, eliminated
 from ....model import Model, limits
 from ....model.expressions import Ref
 from ....model.factors import Factor
@@ -71,34 +71,40 @@ class Backup:
         return total
 
     @cached_property
-    def _links(self) -> list[tuple[Link, list[np.ndarray]]]:
+    def _links(self) -> list[tuple[SumProduct, list[np.ndarray]]]:
         """Each with the tables among which the highest result is taken."""
         links = []
         for factor, context, inputs, outputs in self._stages:
             strides = layout((*context, Ref(factor.variable.name)) if factor else (), self._sizes)
-            links.append((Link(inputs, outputs, strides), _alternatives(factor, context) if factor else [np.ones(1)]))
+            links.append(
+                (SumProduct(inputs, outputs, strides), _alternatives(factor, context) if factor else [np.ones(1)])
+            )
         return links
 
     @cached_property
-    def _backward(self) -> list[Chain | tuple[Contraction, list[np.ndarray]]]:
-        passes: list[Chain | tuple[Contraction, list[np.ndarray]]] = []
+    def _backward(self) -> list[VariableElimination | tuple[Loops, list[np.ndarray]]]:
+        passes: list[VariableElimination | tuple[Loops, list[np.ndarray]]] = []
         for is_linear, group in groupby(self._links, lambda pair: len(pair[1]) == 1):
             pairs = list(group)
             if is_linear:
-                passes.append(Chain([link for link, _ in pairs], [tables[0] for _, tables in pairs], self._sizes))
+                passes.append(
+                    VariableElimination([link for link, _ in pairs], [tables[0] for _, tables in pairs], self._sizes)
+                )
             else:
-                passes += [(contraction(link, self._sizes), tables) for link, tables in pairs]
+                passes += [(loops_of(link, self._sizes), tables) for link, tables in pairs]
         return passes
 
     @cached_property
-    def _forward(self) -> Chain:
+    def _forward(self) -> VariableElimination:
         pairs = self._links[::-1]
-        return Chain([link.transposed for link, _ in pairs], [np.mean(tables, 0) for _, tables in pairs], self._sizes)
+        return VariableElimination(
+            [link.transposed for link, _ in pairs], [np.mean(tables, 0) for _, tables in pairs], self._sizes
+        )
 
     def highest(self, values: np.ndarray) -> np.ndarray:
         values = np.ascontiguousarray(values, float).ravel()
         for one in self._backward:
-            values = one.apply(values) if isinstance(one, Chain) else _highest(*one, values)
+            values = one.apply(values) if isinstance(one, VariableElimination) else _highest(*one, values)
         return values
 
     def lowest(self, values: np.ndarray) -> np.ndarray:
@@ -122,10 +128,10 @@ def _nearest_ancestors(name: str, factors: Mapping[str, Factor], among: Collecti
     return met.intersection(among)
 
 
-def _highest(plan: Contraction, tables: list[np.ndarray], values: np.ndarray) -> np.ndarray:
-    best = contracted(plan, tables[0], values)
+def _highest(plan: Loops, tables: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    best = eliminated(plan, tables[0], values)
     for table in tables[1:]:
-        np.maximum(best, contracted(plan, table, values), out=best)
+        np.maximum(best, eliminated(plan, table, values), out=best)
     return best
 
 

@@ -1,8 +1,8 @@
 """The solver's innermost loop: the values of a tile of plans at one sparse belief.
 
 It is spelt in vector instructions, since numba keeps sums in memory and unrolls so short a loop into scalars. Against
-plain numba, that makes the whole solver 1.5 times as fast on Hallway, whose beliefs are dense, and no faster on TagAvoid
-(`experiments/kernel_benchmark.py`).
+plain numba, that makes the whole solver 1.5 times as fast on Hallway, whose beliefs are dense, and no faster on
+TagAvoid (`experiments/kernel_benchmark.py`).
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Splitting a model into parts whose hidden variables are independent given the history."""
+"""The connected components of a model's hidden variables, which are independent given the history."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -15,7 +15,7 @@ Columns = Mapping[Ref, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Component:
     """Some hidden variables and the factors that touch them. A joint state is their mixed-radix number.
 
     An observation that is sometimes missing, and that a rule reads, is hidden too.
@@ -72,8 +72,8 @@ class Part:
         return joint.ravel()
 
 
-def split(model: Model, incomplete: frozenset[str], together: Collection[Collection[str]] = ()) -> list[Part]:
-    """The independent parts of `model`. The variables in each group of `together` are kept in one part."""
+def split(model: Model, incomplete: frozenset[str], together: Collection[Collection[str]] = ()) -> list[Component]:
+    """The independent components of `model`. The variables in each group of `together` are kept in one component."""
     read = {parent.name for factor in model.factors.values() for parent in factor.parents}.union(*together)
     hidden = [v for v in model.states + model.observations if v in model.states or v.name in incomplete & read]
     group = {variable.name: [variable.name] for variable in hidden}
@@ -91,6 +91,6 @@ def split(model: Model, incomplete: frozenset[str], together: Collection[Collect
     for factor, names in zip(model.factors.values(), links, strict=False):
         factors.setdefault(group[names[0]][0] if names else factor.variable.name, []).append(factor)
     return [
-        Part(model, tuple(v for v in hidden if group[v.name][0] == leader), tuple(members), incomplete)
+        Component(model, tuple(v for v in hidden if group[v.name][0] == leader), tuple(members), incomplete)
         for leader, members in factors.items()
     ]

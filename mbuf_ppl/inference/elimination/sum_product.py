@@ -1,4 +1,7 @@
-"""The kernel of the factored engine: out[i] = sum over e of table[...] * belief[...], for any layout of axes."""
+"""One operation of variable elimination: a factor product and a sum-out, fused, for any layout of axes.
+
+out[outputs] = sum over the axes that only the inputs have of table[...] * belief[inputs]
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from ..kernels import kernel
-from ..model.expressions import Ref
-from ..model.factors import strides_of
-from .engine import SCALED, add_log
+from ...kernels import kernel
+from ...model.expressions import Ref
+from ...model.factors import strides_of
+from ..semirings import SCALED, add_log
 
 _INNER = 512
 _SHORTEST_RUN = 8
 
 
-class Link(NamedTuple):
+class SumProduct(NamedTuple):
     """From a belief on `inputs` to one on `outputs`, through a table with these `strides`."""
 
     inputs: Sequence[Ref]
@@ -32,11 +35,11 @@ class Link(NamedTuple):
         return self.transposed.summed
 
     @property
-    def transposed(self) -> "Link":
-        return Link(self.outputs, self.inputs, self.strides)
+    def transposed(self) -> "SumProduct":
+        return SumProduct(self.outputs, self.inputs, self.strides)
 
 
-class Contraction(NamedTuple):
+class Loops(NamedTuple):
     """An output index is an outer and an inner part; each, and each term, has an offset [belief, table].
 
     In a `run` the inner offsets are 0, 1, 2, ... in the belief and all 0 in the table, so the loop vectorises.
@@ -66,8 +69,8 @@ def offsets(axes: Sequence[Ref], layouts: Sequence[Mapping[Ref, int]], sizes: Ma
     return np.ascontiguousarray(found, np.uint64)
 
 
-def contraction(link: Link, sizes: Mapping[str, int]) -> Contraction:
-    inputs, outputs, table_strides = link
+def loops_of(operation: SumProduct, sizes: Mapping[str, int]) -> Loops:
+    inputs, outputs, table_strides = operation
     belief_strides = layout(inputs, sizes)
 
     def tail(must_run: bool) -> tuple[int, int]:
@@ -81,14 +84,14 @@ def contraction(link: Link, sizes: Mapping[str, int]) -> Contraction:
 
     run = tail(must_run=True)[1] >= _SHORTEST_RUN
     cut = tail(run)[0]
-    groups = outputs[:cut], outputs[cut:], link.summed
+    groups = outputs[:cut], outputs[cut:], operation.summed
     outer, inner, terms = (offsets(axes, [belief_strides, table_strides], sizes) for axes in groups)
-    return Contraction(outer, inner, terms, run)
+    return Loops(outer, inner, terms, run)
 
 
 @kernel(nogil=True, fastmath={"contract"})
-def contract(
-    plan: Contraction, table: np.ndarray, belief: np.ndarray, out: np.ndarray, mode: int, share: int, shares: int
+def multiply_and_sum_out(
+    plan: Loops, table: np.ndarray, belief: np.ndarray, out: np.ndarray, mode: int, share: int, shares: int
 ) -> None:
     """Compute one of `shares` equal shares of the output."""
     outer, inner, terms, run = plan
@@ -129,7 +132,7 @@ def contract(
 
 @kernel(nogil=True)
 def accumulate(
-    plan: Contraction, table: np.ndarray, belief: np.ndarray, ratio: np.ndarray, mode: int, counts: np.ndarray
+    plan: Loops, table: np.ndarray, belief: np.ndarray, ratio: np.ndarray, mode: int, counts: np.ndarray
 ) -> None:
     """Add to each entry of `counts` the posterior mass that passes through that entry of the table."""
     outer, inner, terms, _ = plan

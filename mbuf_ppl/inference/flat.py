@@ -1,4 +1,4 @@
-"""The engine for small or nearly deterministic parts: their joint state is that of one hidden Markov model."""
+"""The engine for small or nearly deterministic components: their joint state is that of one hidden Markov model."""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ import numpy as np
 
 from ..model.expressions import Ref
 from ..model.factors import Factor, digits_of
-from .engine import SCALED, UNDERFLOW, Counts
+from .components import Columns, Component
+from .engine import Counts
 from .hmm import forward_backward
 from .hmm.model import HMM
 from .hmm.scaled import can_scale
 from .hmm.transitions import from_edges
-from .network import enumerate_steps, slots_of
-from .parts import Columns, Part
+from .packed_network import enumerate_steps, slots_of
+from .semirings import SCALED, UNDERFLOW
 
 # Tables of no more entries than this are made for every input, and not only for those that occur.
 _EAGER_ENTRIES = 2**12
@@ -52,21 +53,21 @@ class Block(NamedTuple):
         return tables._replace(inputs=self.moves, rows=self.senses.reshape(-1, 1), first=self.first)
 
 
-def moving_factors(part: Part) -> list[Factor]:
+def moving_factors(component: Component) -> list[Factor]:
     """The factors that involve the previous state or set the next. The others only weigh the new state."""
     return [
         f
-        for f in part.factors
-        if f.variable.name in part.sizes or any(p.lag and p.name in part.sizes for p in f.parents)
+        for f in component.factors
+        if f.variable.name in component.sizes or any(p.lag and p.name in component.sizes for p in f.parents)
     ]
 
 
-class SparseEngine:
-    def __init__(self, part: Part) -> None:
-        self.part, self.initial = part, part.initial()
-        self._moving = moving_factors(part)
-        self._sensing = [factor for factor in part.factors if factor not in self._moving]
-        self._move_columns, self._sense_columns = part.known(self._moving), part.known(self._sensing)
+class FlatEngine:
+    def __init__(self, component: Component) -> None:
+        self.component, self.initial = component, component.initial()
+        self._moving = moving_factors(component)
+        self._sensing = [factor for factor in component.factors if factor not in self._moving]
+        self._move_columns, self._sense_columns = component.known(self._moving), component.known(self._sensing)
         self._latest: tuple[object, Compiled | None] = None, None
 
     def prepare(self, columns: Columns, first: np.ndarray) -> Block:
@@ -81,7 +82,7 @@ class SparseEngine:
 
     def _number(self, refs: list[Ref], columns: Columns, steps: int) -> tuple[np.ndarray, Columns]:
         """Number the distinct rows of some columns. Returns each step's number and each number's row."""
-        radices = [self.part.radix(ref) for ref in refs]
+        radices = [self.component.radix(ref) for ref in refs]
         count = math.prod(radices)
         if count > _COUNTABLE_INPUTS:
             rows, numbers = np.unique(np.array([columns[ref] for ref in refs]), axis=1, return_inverse=True)
@@ -89,26 +90,28 @@ class SparseEngine:
         numbers = np.zeros(steps, np.int32)
         for ref, radix in zip(refs, radices, strict=True):
             numbers *= radix
-            numbers += columns[ref] % np.int32(radix) if ref.name in self.part.incomplete else columns[ref]
-        if count <= 4 or count * self.part.size <= _EAGER_ENTRIES:
+            numbers += columns[ref] % np.int32(radix) if ref.name in self.component.incomplete else columns[ref]
+        if count <= 4 or count * self.component.size <= _EAGER_ENTRIES:
             used = np.arange(count)
         else:
             seen = np.bincount(numbers, minlength=count) > 0
             used, numbers = seen.nonzero()[0], (seen.cumsum(dtype=np.int32) - 1)[numbers]
         digits = zip(refs, digits_of(used, radices), strict=True)
-        return numbers, {ref: np.where(d < self.part.model.variables[ref.name].size, d, -1) for ref, d in digits}
+        return numbers, {ref: np.where(d < self.component.model.variables[ref.name].size, d, -1) for ref, d in digits}
 
     def _compile(self, move_cases: Columns, sense_cases: Columns) -> Compiled:
-        part, slots = self.part, slots_of(self.part.model)
-        before, after = ({Ref(name, lag): size for name, size in part.sizes.items()} for lag in (1, 0))
-        edges = enumerate_steps(self._moving, slots, move_cases, before, part.strides)
+        component, slots = self.component, slots_of(self.component.model)
+        before, after = ({Ref(name, lag): size for name, size in component.sizes.items()} for lag in (1, 0))
+        edges = enumerate_steps(self._moving, slots, move_cases, before, component.strides)
         sensed = enumerate_steps(self._sensing, slots, sense_cases, after, {})
         likelihoods = np.zeros(len(sensed.pointers) - 1)
         likelihoods[np.diff(sensed.pointers) > 0] = sensed.probabilities
         rows = len(edges.pointers) - 1
-        inputs, sources = np.divmod(np.arange(rows).repeat(np.diff(edges.pointers)), part.size)
-        transitions = from_edges((rows // part.size, part.size), inputs, sources, edges.targets, edges.probabilities)
-        hmm = HMM(self.initial, transitions, likelihoods.reshape(-1, part.size), *_NO_STEPS)
+        inputs, sources = np.divmod(np.arange(rows).repeat(np.diff(edges.pointers)), component.size)
+        transitions = from_edges(
+            (rows // component.size, component.size), inputs, sources, edges.targets, edges.probabilities
+        )
+        hmm = HMM(self.initial, transitions, likelihoods.reshape(-1, component.size), *_NO_STEPS)
         return Compiled(hmm, move_cases, sense_cases)
 
     def forward(self, block: Block, mode: int, belief: np.ndarray, kept: np.ndarray) -> tuple[int, int, float]:
@@ -134,7 +137,11 @@ class SparseEngine:
         self, factors: list[Factor], cases: Columns, case: np.ndarray, states: dict, weights: np.ndarray, counts: Counts
     ) -> None:
         def column(ref: Ref) -> np.ndarray:
-            return self.part.digit(ref.name, states[ref.lag]) if ref.name in self.part.sizes else cases[ref][case]
+            return (
+                self.component.digit(ref.name, states[ref.lag])
+                if ref.name in self.component.sizes
+                else cases[ref][case]
+            )
 
         for factor in factors:
             values, table = column(Ref(factor.variable.name)), counts[factor.variable.name]

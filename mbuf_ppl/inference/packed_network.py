@@ -1,4 +1,4 @@
-"""Rules packed into flat arrays, so that compiled code can draw or enumerate one step of any model.
+"""A two-slice Bayesian network in flat arrays, for ancestral sampling and enumeration of one step in compiled code.
 
 A step works on a vector of slots: variable i has its present value in slot 2i and its previous one in 2i + 1.
 """

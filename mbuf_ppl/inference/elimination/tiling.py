@@ -1,6 +1,9 @@
-"""Several contractions in a row, done on one tile of the belief at a time so that they stay in the cache.
+"""Loop tiling and fusion: several operations in a row, on one tile of the belief at a time, which stays in the cache.
 
-Over a run of contractions an axis is one of three things. It *moves* if some contraction adds it or sums it out. It is
+Against one pass for each operation, that makes the likelihood of a ring of 16 to 20 coupled bits 4 to 5 times as fast
+(`experiments/kernel_benchmark.py`).
+
+Over a run of operations an axis is one of three things. It *moves* if some operation adds it or sums it out. It is
 *context* if it only picks entries of a table. Otherwise it is *idle*, and the same sums are done at each of its values.
 A tile has a row for each value of the moving axes, at one value of the context, and `LANES` values of the idle axes.
 """
@@ -12,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from ..kernels import lean_kernel
-from ..model.expressions import Ref
-from .contraction import Link, layout, offsets, volume
-from .lanes import LANES, copy_row, sum_four_rows, sum_one_row, transpose_square
+from ...kernels import lean_kernel
+from ...model.expressions import Ref
+from .simd import LANES, copy_row, sum_four_rows, sum_one_row, transpose_square
+from .sum_product import SumProduct, layout, offsets, volume
 
 # Two tiles of this many rows take 1 MB, which is a core's own cache.
 _MOST_ROWS = 2**12
@@ -31,11 +34,11 @@ class Side(NamedTuple):
     lanes: np.ndarray
 
 
-class Sweep(NamedTuple):
-    """Link k has the rows and the terms between `bounds[k]` and `bounds[k + 1]`, each as offsets [tile, table].
+class Tiling(NamedTuple):
+    """Operation k has the rows and terms between `bounds[k]` and `bounds[k + 1]`, as offsets [tile, table].
 
-    `entries[c, k]` is the offset of context c in the table of link k. If it `has_fours`, its rows come in fours that
-    have the same sources.
+    `entries[c, k]` is the offset of context c in the table of operation k. If it `has_fours`, its rows come in fours
+    that have the same sources.
     """
 
     before: Side
@@ -47,40 +50,40 @@ class Sweep(NamedTuple):
     has_fours: np.ndarray
 
 
-def _roles(links: Sequence[Link]) -> tuple[list[Ref], list[Ref]]:
+def _roles(operations: Sequence[SumProduct]) -> tuple[list[Ref], list[Ref]]:
     """The context and the idle axes."""
-    staying = [axis for axis in links[0].inputs if all(axis in link.outputs for link in links)]
-    context = [axis for axis in staying if any(axis in link.strides for link in links)]
+    staying = [axis for axis in operations[0].inputs if all(axis in operation.outputs for operation in operations)]
+    context = [axis for axis in staying if any(axis in operation.strides for operation in operations)]
     return context, [axis for axis in staying if axis not in context]
 
 
-def fits(links: Sequence[Link], sizes: Mapping[str, int]) -> bool:
+def fits(operations: Sequence[SumProduct], sizes: Mapping[str, int]) -> bool:
     """Whether the tiles would be small enough, and their lanes full."""
-    has_lanes = volume(_roles(links)[1], sizes) >= LANES
-    return has_lanes and all(volume(axes, sizes) <= _MOST_ROWS for axes in _row_axes(links))
+    has_lanes = volume(_roles(operations)[1], sizes) >= LANES
+    return has_lanes and all(volume(axes, sizes) <= _MOST_ROWS for axes in _row_axes(operations))
 
 
-def _row_axes(links: Sequence[Link]) -> list[list[Ref]]:
-    """Of a tile, at first and after each link. New axes come last, so that rows with the same sources are together."""
-    context, idle = _roles(links)
-    found = [[axis for axis in links[0].inputs if axis not in context and axis not in idle]]
-    for link in links:
-        found.append([axis for axis in found[-1] if axis in link.outputs] + link.added)
+def _row_axes(operations: Sequence[SumProduct]) -> list[list[Ref]]:
+    """Of a tile, at first and after each operation. New axes come last, so that rows that share sources adjoin."""
+    context, idle = _roles(operations)
+    found = [[axis for axis in operations[0].inputs if axis not in context and axis not in idle]]
+    for operation in operations:
+        found.append([axis for axis in found[-1] if axis in operation.outputs] + operation.added)
     return found
 
 
-def tiled_outputs(links: Sequence[Link], sizes: Mapping[str, int]) -> list[Ref]:
-    """The last link's outputs in the order in which a sweep makes them, so that it writes one tile after another."""
-    context, idle = _roles(links)
+def tiled_outputs(operations: Sequence[SumProduct], sizes: Mapping[str, int]) -> list[Ref]:
+    """The last operation's outputs in the order in which they are made, so that one tile is written after another."""
+    context, idle = _roles(operations)
     lanes: list[Ref] = []
     while volume(lanes, sizes) < LANES:
         lanes.insert(0, idle.pop())
-    return [*context, *idle, *_row_axes(links)[-1], *lanes]
+    return [*context, *idle, *_row_axes(operations)[-1], *lanes]
 
 
-def sweep_of(links: Sequence[Link], sizes: Mapping[str, int]) -> Sweep:
-    context, idle = _roles(links)
-    held = _row_axes(links)
+def tiling_of(operations: Sequence[SumProduct], sizes: Mapping[str, int]) -> Tiling:
+    context, idle = _roles(operations)
+    held = _row_axes(operations)
 
     def side(axes: Sequence[Ref], row_axes: list[Ref]) -> Side:
         contexts, rows, lanes = (offsets(some, [layout(axes, sizes)], sizes)[0] for some in (context, row_axes, idle))
@@ -88,15 +91,15 @@ def sweep_of(links: Sequence[Link], sizes: Mapping[str, int]) -> Sweep:
         return Side(contexts, rows, np.pad(lanes, (0, -len(lanes) % LANES), "edge"))
 
     rows, terms = [], []
-    for link, (before, after) in zip(links, pairwise(held), strict=True):
+    for operation, (before, after) in zip(operations, pairwise(held), strict=True):
         in_tile = {axis: stride * LANES for axis, stride in layout(before, sizes).items()}
-        rows.append(offsets(after, [in_tile, link.strides], sizes))
-        terms.append(offsets([axis for axis in before if axis not in after], [in_tile, link.strides], sizes))
+        rows.append(offsets(after, [in_tile, operation.strides], sizes))
+        terms.append(offsets([axis for axis in before if axis not in after], [in_tile, operation.strides], sizes))
     counts = [(0, 0), *((some.shape[1], more.shape[1]) for some, more in zip(rows, terms, strict=True))]
-    entries = offsets(context, [link.strides for link in links], sizes).T.copy()
-    sides = side(links[0].inputs, held[0]), side(links[-1].outputs, held[-1])
-    has_fours = np.array([volume(link.added, sizes) % 4 == 0 for link in links])
-    return Sweep(*sides, entries, np.hstack(rows), np.hstack(terms), np.cumsum(counts, 0), has_fours)
+    entries = offsets(context, [operation.strides for operation in operations], sizes).T.copy()
+    sides = side(operations[0].inputs, held[0]), side(operations[-1].outputs, held[-1])
+    has_fours = np.array([volume(operation.added, sizes) % 4 == 0 for operation in operations])
+    return Tiling(*sides, entries, np.hstack(rows), np.hstack(terms), np.cumsum(counts, 0), has_fours)
 
 
 def room_for_tiles() -> np.ndarray:
@@ -140,13 +143,13 @@ def _carry(side: Side, context: int, first_lane: int, belief: np.ndarray, tile: 
 
 
 @lean_kernel
-def _contract_tile(sweep: Sweep, k: int, table: np.ndarray, room: np.ndarray, old: int, new: int) -> None:
-    """Link k, from the tile that begins at `old` to the one at `new`."""
-    first_row, last_row = sweep.bounds[k, 0], sweep.bounds[k + 1, 0]
-    first_term, last_term = sweep.bounds[k, 1], sweep.bounds[k + 1, 1]
-    rows, own = sweep.rows[0][first_row:last_row], sweep.rows[1][first_row:last_row]
-    sources, entries = sweep.terms[0][first_term:last_term], sweep.terms[1][first_term:last_term]
-    if sweep.has_fours[k]:
+def _eliminate_in_tile(tiling: Tiling, k: int, table: np.ndarray, room: np.ndarray, old: int, new: int) -> None:
+    """Operation k, from the tile that begins at `old` to the one at `new`."""
+    first_row, last_row = tiling.bounds[k, 0], tiling.bounds[k + 1, 0]
+    first_term, last_term = tiling.bounds[k, 1], tiling.bounds[k + 1, 1]
+    rows, own = tiling.rows[0][first_row:last_row], tiling.rows[1][first_row:last_row]
+    sources, entries = tiling.terms[0][first_term:last_term], tiling.terms[1][first_term:last_term]
+    if tiling.has_fours[k]:
         for row in range(uint64(0), uint64(len(rows)), uint64(4)):
             sum_four_rows(room, new + row * uint64(LANES), old + rows[row], sources, table, own[row:], entries)
     else:
@@ -155,8 +158,8 @@ def _contract_tile(sweep: Sweep, k: int, table: np.ndarray, room: np.ndarray, ol
 
 
 @lean_kernel
-def run_sweep(
-    sweep: Sweep,
+def run_tiles(
+    tiling: Tiling,
     tables: np.ndarray,
     starts: np.ndarray,
     belief: np.ndarray,
@@ -165,14 +168,14 @@ def run_sweep(
     share: int,
     shares: int,
 ) -> None:
-    """Compute one of `shares` equal shares of the tiles. The table of link k is `tables` from `starts[k]` on."""
-    across = len(sweep.before.lanes) // LANES
-    count = len(sweep.entries) * across
+    """Compute one of `shares` equal shares of the tiles. The table of operation k is `tables` from `starts[k]` on."""
+    across = len(tiling.before.lanes) // LANES
+    count = len(tiling.entries) * across
     for tile in range(count * share // shares, count * (share + 1) // shares):
         context, lane = tile // across, tile % across * LANES
         old, new = uint64(0), uint64(_MOST_ROWS * LANES)
-        _carry(sweep.before, context, lane, belief, room[old:], np.bool_(True))
+        _carry(tiling.before, context, lane, belief, room[old:], np.bool_(True))
         for k in range(len(starts)):
-            _contract_tile(sweep, k, tables[uint64(starts[k]) + sweep.entries[context, k] :], room, old, new)
+            _eliminate_in_tile(tiling, k, tables[uint64(starts[k]) + tiling.entries[context, k] :], room, old, new)
             old, new = new, old
-        _carry(sweep.after, context, lane, out, room[old:], np.bool_(False))
+        _carry(tiling.after, context, lane, out, room[old:], np.bool_(False))

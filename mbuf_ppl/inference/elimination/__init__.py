@@ -1,0 +1,1 @@
+"""Variable elimination on a dense table. Start reading at `variable_elimination`."""
