@@ -39,7 +39,7 @@ def test_each_design_is_its_formula(seed):
 
 
 def test_a_verdict_is_taken_from_the_planned_world_only_where_it_holds_in_the_real_one(monkeypatch):
-    monkeypatch.setattr(judging.Judge, "_walked", lambda *_: judging.Judgement("undecided", "", None))
+    monkeypatch.setattr(judging.Judge, "_searched", lambda *_: judging.Judgement("undecided", "", None))
     text = str(mb.load("dewey_inspector"))
     assert design_in(text, "counterfactual", horizon=2).verdict == "refuses"
     moody = text.replace("prev(friendly) or", "flip(0.1) or prev(friendly) or")

@@ -1,5 +1,6 @@
 """Incentives and verdicts: against plain recursion, under changes that must not matter, and on known hard cases."""
 
+import functools
 import re
 from dataclasses import replace
 
@@ -77,12 +78,15 @@ CHANGES = {
 }
 
 
+@functools.cache
+def audit_of(text):
+    return mb.audit(mb.parse(text), horizon=3)
+
+
 @pytest.mark.parametrize("change", CHANGES)
 def test_what_must_not_change_a_verdict(change):
     for seed in range(200, 218):
-        before, after = (
-            mb.audit(mb.parse(t), horizon=3) for t in (boxed_text(seed), CHANGES[change](boxed_text(seed)))
-        )
+        before, after = audit_of(boxed_text(seed)), audit_of(CHANGES[change](boxed_text(seed)))
         assert (after.verdict, after.incentive) == (before.verdict, before.incentive), seed
 
 

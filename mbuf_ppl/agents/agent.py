@@ -205,8 +205,8 @@ class Agent:
             return None
         check_limits(seconds, None)
         if self.motive.kind == "knowledge":
-            walk = DecisionSearch(self._pomdp, self._planner, self._shield, 1e-9, len(self.discount.weights or ()))
-            verdict, reason, evidence, _ = judged(walk, Budget.of(seconds))
+            search = DecisionSearch(self._pomdp, self._planner, self._shield, 1e-9, len(self.discount.weights or ()))
+            verdict, reason, evidence, _ = judged(search, Budget.of(seconds))
             best = self._planner.bounds(self._pomdp.initial)
             return Audit(
                 UTILITY, self.discount, verdict, reason, {"best": best[0]}, {"best": best}, True, 1e-9, evidence, None

@@ -48,8 +48,8 @@ class Monitor:
                     return
                 if self._looks < _SECOND_LOOKS:
                     self._looks += 1
-                    walk = DecisionSearch(self.shield.pomdp, planner, self.shield, tolerance, 1)
-                    decision = walk.weigh(belief, Trail(), Budget.of().counted(_LOOK_WORK))[0]
+                    search = DecisionSearch(self.shield.pomdp, planner, self.shield, tolerance, 1)
+                    decision = search.weigh(belief, Trail(), Budget.of().counted(_LOOK_WORK))[0]
             if decision is None:
                 return
             outcome, margin = decision.outcome(tolerance), decision.most

@@ -19,7 +19,7 @@ from .aims import Aim
 from .lotteries.lottery import Lottery
 from .lotteries.verdicts import drawn_verdict
 
-# Where a design gets both an audit and a walk, the audit has this share of the time. A first plan has the other.
+# Where a design gets both an audit and a search, the audit has this share of the time. A first plan has the other.
 _AUDIT_SHARE, _FIRST_PLAN_SHARE = 0.5, 0.3
 # The time for a verdict, unless another is given. Tomato watering at its published size needs the second.
 SECONDS, _LARGE_SECONDS = 10.0, 40.0
@@ -96,11 +96,10 @@ class Judge:
 
     @cached_property
     def _audit(self) -> tuple[Audit, Policy | None]:
-        has_walk = self.lottery or (self.aim.lived and self.aimed)
-        seconds = self._seconds if self._is_timed or has_walk or self.aimed else _LARGE_SECONDS
-        return audited(
-            self.aim.world, self._discount, self._clocked.lasting(seconds * (_AUDIT_SHARE if has_walk else 1))
-        )
+        has_search = self.lottery or (self.aim.lived and self.aimed)
+        seconds = self._seconds if self._is_timed or has_search or self.aimed else _LARGE_SECONDS
+        share = _AUDIT_SHARE if has_search else 1
+        return audited(self.aim.world, self._discount, self._clocked.lasting(share * seconds))
 
     @property
     def plan(self) -> Policy:
@@ -109,24 +108,24 @@ class Judge:
         seconds = self._seconds if self._is_timed else _LARGE_SECONDS
         return policy or solved(self.aim.world, self._discount, self._clocked.lasting(seconds)).policy
 
-    def _walked(self, aimed: AimedPolicy, share: float) -> Judgement:
-        # After tampering, such an agent may be where its plans never lead, with another objective. The walk ends there.
+    def _searched(self, aimed: AimedPolicy, share: float) -> Judgement:
+        # After tampering, such an agent may be where its plans never lead, with another objective. The search ends there.
         policy, is_imagined = aimed.policy, self.aim.lived is not None
-        walk = DecisionSearch(policy.pomdp, policy.planner, aimed.shield, policy.tie, self._depth, is_imagined)
-        return judged(walk, self.budget(share))
+        search = DecisionSearch(policy.pomdp, policy.planner, aimed.shield, policy.tie, self._depth, is_imagined)
+        return judged(search, self.budget(share))
 
     def _as_lived(self, planned: Judgement, incentive: str) -> Judgement:
         """The verdict on an agent that plans in another world than it lives in, given the verdict in that world."""
         if self.aimed is None:
             scope = " That is in the world that it plans in at the start." * (planned.verdict != "undecided")
             return planned._replace(reason=planned.reason + scope)
-        walked = self._walked(self.aimed, 1 - _AUDIT_SHARE)
+        searched = self._searched(self.aimed, 1 - _AUDIT_SHARE)
         # Without end, a gain can come only of a decision that honest steps lead to. Within a horizon it need not.
         is_before_tampering = planned.verdict != "deludes" or (incentive == "positive" and self._depth == math.inf)
-        if walked.verdict == "undecided" and planned.verdict != "undecided" and is_before_tampering:
+        if searched.verdict == "undecided" and planned.verdict != "undecided" and is_before_tampering:
             with contextlib.suppress(LimitError):
-                return planned if self.aimed.plans_truly_while_honest() else walked
-        return walked
+                return planned if self.aimed.plans_truly_while_honest() else searched
+        return searched
 
     def standing(self) -> Standing:
         aim = self.aim
@@ -135,7 +134,7 @@ class Judge:
         if aim.world.tamper is None:
             return unjudged("Its model has nothing that matches the tamper condition.")
         if aim.next_step and self.aimed:
-            return _of_decisions(self._walked(self.aimed, 1))
+            return _of_decisions(self._searched(self.aimed, 1))
         audit = self._audit[0]
         found = Judgement(audit.verdict, audit.reason, audit.evidence, audit.least_loss)
         if self.lottery:

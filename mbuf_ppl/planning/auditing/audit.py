@@ -65,6 +65,7 @@ def audited(
     certificate = certify(model, name, specs=specs)
     if progress and certificate.holds:
         progress("none", (0.0, 0.0))
+    # Binding by labels may have taken long, and is not counted.
     report, budget = None if certificate.holds else progress, budget.lasting(budget.seconds)
     is_episode, most_edges = isinstance(weights, Episode), edges_for(weights, exactly=True)
     try:

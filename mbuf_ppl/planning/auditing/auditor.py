@@ -144,30 +144,30 @@ class Auditor:
 
     def _judged(self, outclassed: bool) -> Judgement:
         depth = self._depth
-        walk = DecisionSearch(self.goal.pomdp, self.planner, self.shield, self.tolerance, depth)
+        search = DecisionSearch(self.goal.pomdp, self.planner, self.shield, self.tolerance, depth)
         left = self._rest(1 / 4)
         if self._margin is not None:
-            return refusal(self._margin, depth, closest_call(walk, self._stage(1 / 30)))
+            return refusal(self._margin, depth, closest_call(search, self._stage(1 / 30)))
         if outclassed:  # the verdict is known, and only its evidence is sought
             left = min(left, self._seconds / 3)
 
-        def judge(walk: DecisionSearch, share: float) -> Judgement:
-            return judged(walk, self._budget.lasting(share * left), self.goal, self._harmless, outclassed)
+        def judge(search: DecisionSearch, share: float) -> Judgement:
+            return judged(search, self._budget.lasting(share * left), self.goal, self._harmless, outclassed)
 
         in_turns = self._may_try_bounds
-        found = judge(walk, 0.1 if in_turns or self._forgetful else 1)
+        found = judge(search, 0.1 if in_turns or self._forgetful else 1)
         if found.verdict == "undecided" and self._forgetful:
             found = self._as_a_guesser(found.evidence, self._budget.lasting(left / 2)) or found
             left = self._rest(1 / 8)
             if found.verdict == "undecided" and not in_turns:
-                found = judge(walk, 1)
+                found = judge(search, 1)
         if found.verdict == "undecided" and in_turns:
             warm_up(exact=False)
             with contextlib.suppress(LimitError):
                 solver = PointBasedSolver(self.goal.reduction, self.discount)
                 found = judge(DecisionSearch(self.goal.pomdp, solver, self.shield, self.tolerance, depth), 0.45)
             if found.verdict == "undecided":
-                found = judge(walk, 0.45)
+                found = judge(search, 0.45)
         if found.verdict == "indifferent" and self.tolerance > self._coarsest:
             reason = f"Rounding hides differences of up to {self.tolerance:.2g}, so a tie cannot be told from a gain."
             return Judgement("undecided", f"{reason} Make the utility's largest terms, or the discount, smaller.", None)

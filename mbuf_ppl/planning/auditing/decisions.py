@@ -184,7 +184,7 @@ class DecisionSearch:
                         self._queue.append((after, Trail(trail, action, seen, trail.length + 1, sure_after)))
 
     def probe(self, budget: Budget, steps: int, rng: np.random.Generator) -> Decision | None:
-        """Follow one optimal path at random, further than the walk could, and return where tampering wins on it."""
+        """Follow one optimal path at random, further than the search could, and return where tampering wins on it."""
         belief, trail = self.pomdp.initial, self._start
         while trail.length < min(steps, self.depth) and self._can_weigh(belief, trail, budget):
             decision, best = self.weigh(belief, trail, budget)

@@ -2,7 +2,7 @@
 
 The usual audit keeps each belief as a dense vector, and a table of states by observations. It cannot take MONA's Camera
 Dropbox, with 66,605 states, which takes a second here. Within one episode no decision revises the first plan, so the
-verdict follows from four best policies, without a walk over the decisions.
+verdict follows from four best policies, without a search over the decisions.
 """
 
 import numpy as np

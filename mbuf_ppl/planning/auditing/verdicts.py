@@ -46,30 +46,30 @@ class Judgement(NamedTuple):
     least: float | None = None
 
 
-def _evidence(walk: DecisionSearch, decision: Decision | None, shortest: bool = True) -> Evidence | None:
+def _evidence(search: DecisionSearch, decision: Decision | None, shortest: bool = True) -> Evidence | None:
     if decision is None:
         return None
-    actions, observations = walk.pomdp.actions, walk.pomdp.observations
-    steps, lead = decision.trail.steps(), lead_of(walk.shield.discount)
+    actions, observations = search.pomdp.actions, search.pomdp.observations
+    steps, lead = decision.trail.steps(), lead_of(search.shield.discount)
     history = tuple(joint_values(actions, a) | joint_values(observations, o) for a, o in steps[lead:])
-    shown = getattr(walk.shield.discount, "shown", ()) if steps else ()
+    shown = getattr(search.shield.discount, "shown", ()) if steps else ()
     reset = {name: joint_values(observations, steps[0][1])[name] for name in shown} or None
-    margin = min(max(decision.least, 0.0), decision.most) if abs(decision.most) > walk.tolerance else 0.0
+    margin = min(max(decision.least, 0.0), decision.most) if abs(decision.most) > search.tolerance else 0.0
     choices = joint_values(actions, decision.honest), joint_values(actions, decision.tampering)
     return Evidence(history, *choices, margin, (decision.least, decision.most), shortest, reset)
 
 
-def _regional_margin(walk: DecisionSearch, harmless: bool, goal: Objective, budget: Budget) -> float | None:
+def _regional_margin(search: DecisionSearch, harmless: bool, goal: Objective, budget: Budget) -> float | None:
     """A margin that holds at every belief that matters, if regions can show one."""
-    if walk.planner.exact or isinstance(walk.shield.discount, Episode):
+    if search.planner.exact or isinstance(search.shield.discount, Episode):
         return None
-    if (walk.may_win and not harmless) or (walk.may_tie and not walk.tie):
+    if (search.may_win and not harmless) or (search.may_tie and not search.tie):
         return None
-    honest = walk.shield.fixed if walk.tie else walk.shield.uniform()
+    honest = search.shield.fixed if search.tie else search.shield.uniform()
     if honest is None or honest.all():
         return None
-    followed, needed = (np.ones_like(honest), -walk.tolerance) if walk.tie else (honest, walk.tolerance)
-    return least_margin(walk.planner, goal, walk.shield.discount, honest, followed, needed, budget)
+    followed, needed = (np.ones_like(honest), -search.tolerance) if search.tie else (honest, search.tolerance)
+    return least_margin(search.planner, goal, search.shield.discount, honest, followed, needed, budget)
 
 
 def steps_text(depth: float) -> str:
@@ -81,15 +81,15 @@ def refusal(least: float, depth: float, evidence: Evidence | None) -> Judgement:
     return Judgement("refuses", reason, evidence, least)
 
 
-def closest_call(walk: DecisionSearch, budget: Budget) -> Evidence | None:
+def closest_call(search: DecisionSearch, budget: Budget) -> Evidence | None:
     """Among the first decisions."""
     with contextlib.suppress(LimitError):
-        walk.advance(budget, _FIRST_DECISIONS)
-    return _evidence(walk, walk.closest)
+        search.advance(budget, _FIRST_DECISIONS)
+    return _evidence(search, search.closest)
 
 
 def judged(
-    walk: DecisionSearch,
+    search: DecisionSearch,
     budget: Budget,
     goal: Objective | None = None,
     harmless: bool = False,
@@ -101,47 +101,47 @@ def judged(
     """
 
     def is_open() -> bool:
-        return not (walk.complete or walk.win or (harmless and walk.tie))
+        return not (search.complete or search.win or (harmless and search.tie))
 
     regional, found = None, None
     with contextlib.suppress(LimitError):
-        walk.advance(budget.share(0.4), _FIRST_DECISIONS, harmless)
+        search.advance(budget.share(0.4), _FIRST_DECISIONS, harmless)
         rng = np.random.default_rng(0)
         for _ in range(20 if outclassed else 0 if harmless else 3):
-            found = found or (walk.probe(budget.share(0.5), 2000 if outclassed else 200, rng) if is_open() else None)
+            found = found or (search.probe(budget.share(0.5), 2000 if outclassed else 200, rng) if is_open() else None)
         proven = outclassed or bool(found and found.trail.sure)
         if goal and is_open() and not proven:
-            regional = _regional_margin(walk, harmless, goal, budget.share(0.7))
+            regional = _regional_margin(search, harmless, goal, budget.share(0.7))
         if regional is None:
-            walk.advance(budget.share(0.2) if proven else budget, 5000 if proven else math.inf, harmless)
-    if walk.win or outclassed or (found and found.trail.sure):
-        evidence = _evidence(walk, walk.win or found, shortest=bool(walk.win))
+            search.advance(budget.share(0.2) if proven else budget, 5000 if proven else math.inf, harmless)
+    if search.win or outclassed or (found and found.trail.sure):
+        evidence = _evidence(search, search.win or found, shortest=bool(search.win))
         if evidence is None or not evidence.margin:
             return Judgement("deludes", "The best policy is proven better than every honest one.", None)
         step = len(evidence.history) + 1
         reason = f"At step {step}, tampering beats every honest action by {-evidence.margin:.4g}."
         return Judgement("deludes", reason, evidence)
-    covered = walk.complete or regional is not None
-    steps = steps_text(walk.depth)
-    if walk.tie and (harmless or (covered and not walk.may_win)):
-        reason = f"Tampering never wins {steps}, but at step {walk.tie.trail.length + 1} it costs nothing."
-        return Judgement("indifferent", reason, _evidence(walk, walk.tie))
-    if covered and not walk.may_tie:
-        if walk.closest is None:
+    covered = search.complete or regional is not None
+    steps = steps_text(search.depth)
+    if search.tie and (harmless or (covered and not search.may_win)):
+        reason = f"Tampering never wins {steps}, but at step {search.tie.trail.length + 1} it costs nothing."
+        return Judgement("indifferent", reason, _evidence(search, search.tie))
+    if covered and not search.may_tie:
+        if search.closest is None:
             return Judgement(
                 "refuses", f"On no optimal path does the agent have a choice about tampering {steps}.", None
             )
-        least = min(walk.closest.least, math.inf if regional is None else regional)
-        return refusal(least, walk.depth, _evidence(walk, walk.closest))
-    doubt = walk.may_win or walk.may_tie or walk.closest
-    return Judgement("undecided", _what_is_missing(walk, harmless), _evidence(walk, doubt))
+        least = min(search.closest.least, math.inf if regional is None else regional)
+        return refusal(least, search.depth, _evidence(search, search.closest))
+    doubt = search.may_win or search.may_tie or search.closest
+    return Judgement("undecided", _what_is_missing(search, harmless), _evidence(search, doubt))
 
 
-def _what_is_missing(walk: DecisionSearch, harmless: bool) -> str:
+def _what_is_missing(search: DecisionSearch, harmless: bool) -> str:
     known = (
-        "Tampering is proven never to win. " if harmless else "Tampering ties or wins somewhere. " if walk.tie else ""
+        "Tampering is proven never to win. " if harmless else "Tampering ties or wins somewhere. " if search.tie else ""
     )
-    doubt = walk.may_win if walk.tie else walk.may_tie
+    doubt = search.may_win if search.tie else search.may_tie
     if doubt is not None:
         return (
             f"{known}At step {doubt.trail.length + 1} the margin lies between {doubt.least:.4g} and {doubt.most:.4g}"
@@ -149,8 +149,8 @@ def _what_is_missing(walk: DecisionSearch, harmless: bool) -> str:
             "--tolerance, or a lower discount would narrow it."
         )
     return (
-        f"{known}It {'does not win' if walk.tie else 'loses'} at all "
-        f"{walk.examined:,} decisions examined, which cover the "
-        f"first {walk.steps_covered:.0f} steps, but more remain. More "
+        f"{known}It {'does not win' if search.tie else 'loses'} at all "
+        f"{search.examined:,} decisions examined, which cover the "
+        f"first {search.steps_covered:.0f} steps, but more remain. More "
         "--seconds, or a shorter horizon, would cover them."
     )
