@@ -109,7 +109,7 @@ class Judge:
         return policy or solved(self.aim.world, self._discount, self._clocked.lasting(seconds)).policy
 
     def _searched(self, aimed: AimedPolicy, share: float) -> Judgement:
-        # After tampering, such an agent may be where its plans never lead, with another objective. The search ends there.
+        # After tampering, such an agent may be where its plans never lead, with another objective. The search stops.
         policy, is_imagined = aimed.policy, self.aim.lived is not None
         search = DecisionSearch(policy.pomdp, policy.planner, aimed.shield, policy.tie, self._depth, is_imagined)
         return judged(search, self.budget(share))

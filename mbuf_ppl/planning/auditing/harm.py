@@ -22,7 +22,7 @@ from .shield import Shield
 
 _ROLLOUTS, _ROLLOUT_STEPS = 5, 400
 # The planner's work at each new belief, and that of following an observation from there.
-_STEP_WORK, _FOLLOWING_WORK = 3e6, 10 * CALL
+_STEP_WORK, _FOLLOWING_WORK = 3e6, 20 * CALL
 
 
 @dataclass(frozen=True)
@@ -105,10 +105,14 @@ def with_random_ties(planner: Planner, shield: Shield, tolerance: float, budget:
         return np.flatnonzero(lower >= lower.max() - tolerance).tolist()
 
     @cache
-    def after(node: BeliefNode, action: int) -> tuple[list[BeliefNode], list[float]]:
-        found, step = list(pomdp.successors(node.belief, action)), (node.step + 1) % period_of(discount)
-        budget.spend(len(found) * _FOLLOWING_WORK)
-        return [BeliefNode(belief_key(belief), step, belief) for *_, belief in found], [odds for _, odds, _ in found]
+    def forecast(node: BeliefNode, action: int) -> list[list]:
+        return [column.tolist() for column in pomdp.predict(node.belief, action)]
+
+    @cache
+    def after(node: BeliefNode, action: int, seen: int) -> BeliefNode:
+        budget.spend(_FOLLOWING_WORK)
+        belief = pomdp.update(node.belief, action, seen)[1]
+        return BeliefNode(belief_key(belief), (node.step + 1) % period_of(discount), belief)
 
     for taken in range(_ROLLOUTS * _ROLLOUT_STEPS):
         if taken % steps == 0:
@@ -117,5 +121,6 @@ def with_random_ties(planner: Planner, shield: Shield, tolerance: float, budget:
             break
         action = rng.choice(best_at(node))
         chances.append(shield.fault[action] @ node.belief)
-        [node] = rng.choices(*after(node, action))
+        [seen] = rng.choices(*forecast(node, action))
+        node = after(node, action, seen)
     return float(np.mean(chances))
