@@ -31,7 +31,7 @@ def kernel(lean: bool | None = None, **options: Any) -> Callable[[Callable], Any
     """
     if lean is not None:
         # This option is private to numba. Against counting references, it makes the solver 1.35 times as fast, and
-        # forward-backward on a few states about twice as fast (`experiments/kernel_benchmark.py`).
+        # the likelihood of a few states 2.5 times as fast (`experiments/kernel_benchmark.py`).
         options["_nrt"] = not lean
 
     def compiled(function: Callable) -> Any:

@@ -1,5 +1,6 @@
 import math
 from collections import Counter
+from functools import cache
 
 import numpy as np
 import pytest
@@ -12,9 +13,17 @@ from mbuf_ppl.model.history import joined
 SEEDS = range(25)
 
 
+@cache
 def case(seed):
     model = random_model(seed)
     return model, random_history(model, 3, seed, missing=0.3 * (seed % 2))
+
+
+@cache
+def paths_of(seed, steps):
+    """Every explanation of a case's first steps, which all the engines share."""
+    model, history = case(seed)
+    return explanations(model, history[:steps])
 
 
 def test_the_papers_0_128():
@@ -30,22 +39,22 @@ def test_the_seven_observations_of_section_4_4(hidden):
 
 
 def test_likelihood_filter_and_smoother_match_brute_force(engine):
-    for model, history in map(case, SEEDS):
-        paths = explanations(model, history)
+    for seed in SEEDS:
+        (model, history), paths = case(seed), paths_of(seed, 3)
         expected = math.log(sum(p for _, p in paths))
         filtered, smoothed = mb.filter_states(model, history), mb.smooth_states(model, history)
         for found in (mb.log_likelihood(model, history), filtered.log_likelihood, smoothed.log_likelihood):
             assert found == pytest.approx(expected, abs=1e-10)
         for t in range(3):
-            so_far = explanations(model, history[: t + 1])
+            so_far = paths_of(seed, t + 1)
             for state in model.states:
                 assert filtered.marginals[state.name][t] == pytest.approx(marginal(so_far, state, t + 1), abs=1e-10)
                 assert smoothed.marginals[state.name][t] == pytest.approx(marginal(paths, state, t + 1), abs=1e-10)
 
 
 def test_expected_counts_match_brute_force(engine):
-    for model, history in map(case, SEEDS[:12:2]):
-        paths = explanations(model, history)
+    for seed in SEEDS[:12:2]:
+        (model, history), paths = case(seed), paths_of(seed, 3)
         total = sum(p for _, p in paths)
         counts, _ = expected_counts(model, history)
         tables = [(n, f, (1, 2, 3)) for n, f in model.factors.items()]
@@ -61,9 +70,9 @@ def test_expected_counts_match_brute_force(engine):
             assert counts[name] == pytest.approx(expected, abs=1e-10)
 
 
-def state_paths(model, history):
-    found = Counter()
-    for path, p in explanations(model, history):
+def state_paths(seed):
+    model, found = case(seed)[0], Counter()
+    for path, p in paths_of(seed, 3):
         found[tuple(s.index(now[s.name]) for s in model.states for now in path)] += p
     return found
 
@@ -73,14 +82,14 @@ def flat(trajectory):
 
 
 def test_the_most_probable_states_are_the_best_path(engine):
-    for model, history in map(case, SEEDS[::2]):
-        paths = state_paths(model, history)
+    for seed in SEEDS[::2]:
+        (model, history), paths = case(seed), state_paths(seed)
         assert paths[flat(mb.most_probable_states(model, history))] == pytest.approx(max(paths.values()))
 
 
 def test_samples_follow_the_posterior(engine):
-    for model, history in map(case, range(4)):
-        paths = state_paths(model, history)
+    for seed in range(4):
+        (model, history), paths = case(seed), state_paths(seed)
         drawn = Counter(map(flat, mb.sample_states(model, history, 300, seed=0)))
         assert set(drawn) <= set(paths)
         for path, weight in paths.items():

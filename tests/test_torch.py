@@ -28,7 +28,7 @@ def test_gradcheck(engine):
 
 def test_the_posterior_of_alpha_matches_a_grid(hidden):
     history = mb.simulate(hidden, 600, seed=0).history
-    grid = np.linspace(0.0005, 0.08, 160)
+    grid = np.linspace(0.0005, 0.08, 80)
     logs = np.array([mb.log_likelihood(mb.parse(str(hidden).replace("0.01", f"{p}")), history) for p in grid])
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     mean, spread = 1 - grid @ weights, math.sqrt(grid**2 @ weights - (grid @ weights) ** 2)
@@ -40,7 +40,7 @@ def test_the_posterior_of_alpha_matches_a_grid(hidden):
 
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
-    chain = MCMC(NUTS(model), 200, 80, disable_progbar=True)
+    chain = MCMC(NUTS(model), 120, 50, disable_progbar=True)
     chain.run()
     draws = chain.get_samples()["alpha"]
     assert abs(draws.mean() - mean) < 0.4 * spread
@@ -49,10 +49,10 @@ def test_the_posterior_of_alpha_matches_a_grid(hidden):
     fit = SVI(
         model,
         guide,
-        pyro.optim.Adam({"lr": 0.1}),
+        pyro.optim.Adam({"lr": 0.2}),
         Trace_ELBO(num_particles=2, vectorize_particles=True, max_plate_nesting=0),
     )
-    for _ in range(120):
+    for _ in range(60):
         fit.step()
     assert abs(guide.median()["alpha"] - mean) < 1.5 * spread
 

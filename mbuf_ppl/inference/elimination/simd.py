@@ -1,7 +1,7 @@
 """The innermost loops of `tiling`, on rows of `LANES` numbers.
 
 They are spelt in vector instructions, since numba keeps sums in memory and unrolls such short loops into scalars.
-Against plain numba, that makes the likelihood of a ring of 16 to 20 coupled bits 1.5 to 2.3 times as fast
+Against plain numba, that makes the likelihood of a ring of 16 to 20 coupled bits about twice as fast
 (`experiments/kernel_benchmark.py`).
 """
 

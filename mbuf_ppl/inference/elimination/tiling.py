@@ -1,6 +1,6 @@
 """Loop tiling and fusion: several operations in a row, on one tile of the belief at a time, which stays in the cache.
 
-Against one pass for each operation, that makes the likelihood of a ring of 16 to 20 coupled bits 4 to 5 times as fast
+Against one pass for each operation, that makes the likelihood of a ring of 16 to 20 coupled bits 4 to 6 times as fast
 (`experiments/kernel_benchmark.py`).
 
 Over a run of operations an axis is one of three things. It *moves* if some operation adds it or sums it out. It is
@@ -21,7 +21,7 @@ from .simd import LANES, copy_row, sum_four_rows, sum_one_row, transpose_square
 from .sum_product import SumProduct, layout, offsets, volume
 
 # Two tiles of this many rows take 1 MB, which is a core's own cache.
-_MOST_ROWS = 2**12
+_MOST_ROWS = 2**16 // LANES
 # The numbers in a line of the cache.
 _LINE = 8
 

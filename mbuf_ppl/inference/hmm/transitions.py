@@ -22,7 +22,8 @@ class Transitions(NamedTuple):
 
     DENSE: `weights` is [input, source, target], flat.
     SPARSE: the edges into state s under input u are `pointers[u * size + s]` up to the next pointer, from `sources`.
-    PAIRED: the same, with exactly two edges into every state.
+    PAIRED: the same, with exactly two edges into every state. Against SPARSE, that makes the likelihood of a shift
+        register 1.2 times as fast at 3 bits, and twice at 10 (`experiments/kernel_benchmark.py`).
     """
 
     layout: int
@@ -179,17 +180,17 @@ def add_outer(
     belief: np.ndarray,
     message: np.ndarray,
     scale: float,
-    posterior: np.ndarray,
+    joint: np.ndarray,
     negligible: float,
     out: np.ndarray,
 ) -> None:
-    """out[edge from i to j] += scale belief[i] message[j]. Sources of `negligible` `posterior` may be skipped."""
+    """out[edge from i to j] += scale belief[i] message[j]. It may skip i where `joint[i]` is `negligible`."""
     layout, _, _, pointers, sources = transitions
     size, one = uint64(len(belief)), uint64(1)
     row = uint64(input_) * size
     if layout == DENSE:
         for i in range(size):
-            if posterior[i] > negligible:
+            if joint[i] > negligible:
                 share = belief[i] * scale
                 for j in range(size):
                     out[(row + i) * size + j] += share * message[j]
