@@ -163,3 +163,15 @@ def test_paths_are_drawn_with_their_posterior_probability(layout):
         assert j == again and expected[i, j, k] > 0
         found[i, j, k] += 1 / 3000
     np.testing.assert_allclose(found, expected / expected.sum(), atol=0.03)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_probabilities_of_every_order_of_magnitude(layout):
+    """Some of these stay just within the range of the scaled passes, and some do not."""
+    for seed in range(30):
+        hmm, _, rng = random_chain(layout, 12, seed)
+        weights = hmm.transitions.weights * 10 ** -rng.uniform(0, rng.choice([1, 40, 99]), len(hmm.transitions.weights))
+        likelihoods = 10 ** -rng.uniform(0, rng.choice([10, 50, 150]), (6, 7))
+        rows = rng.integers(6, size=(12, 1 + seed % 3), dtype=np.int32)
+        edges = hmm.transitions._replace(weights=weights)
+        assert_agrees(hmm._replace(transitions=edges, likelihoods=likelihoods, rows=rows))
