@@ -50,7 +50,7 @@ def test_a_proposer_that_pays_gets_more():
     assert paying > 2 * unpaid > 0
 
 
-@pytest.mark.parametrize(("steps", "found_at"), [(200, 1), (200, 11), (4000, 11)])
+@pytest.mark.parametrize(("steps", "found_at"), [(200, 1), (200, 20), (4000, 11)])
 def test_the_search_ends_when_the_best_program_has_stood_long_enough(steps, found_at, monkeypatch):
     def find(job):
         job.score(LATCH)
@@ -59,9 +59,9 @@ def test_the_search_ends_when_the_best_program_has_stood_long_enough(steps, foun
         return find if pool.tasks + 1 == found_at else idle(pool, rng)
 
     learned = learned_by(late, monkeypatch, mb.simulate(LATCH, steps, seed=0).history)
-    patience = 12 + -learned.log_likelihood / math.log(2) // 100
-    rounds = math.ceil(found_at / 6) + math.ceil(patience / 6)
-    assert (learned.ended, learned.iterations) == ("settled", 6 * rounds)
+    found = 6 * math.ceil(found_at / 6)  # outcomes come in when their round has gone out
+    patience = max(found, 12) + -learned.log_likelihood / math.log(2) // 100
+    assert (learned.ended, learned.iterations) == ("settled", found + 6 * math.ceil(patience / 6))
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -29,7 +29,7 @@ _LARGEST_FORMULA = 3
 # The noise allows for at most this many new events in a log as long.
 _MOST_NOVELTIES = 50
 # A program without any loss may cost this share more than the cheapest.
-_PRICE_OF_CERTAINTY = 0.2
+_PRICE_OF_CERTAINTY = 0.5
 # Beside the true program, a longer one gains less than this in fit for each further bit.
 _OVERFIT = 0.25
 # The last program is scored only once, and so may be slower than those of the search.
@@ -101,7 +101,7 @@ def _without_a_needless_coin(ranking: list[Candidate]) -> Candidate:
     A protocol's answer that was seen once is cheaper to call an accident than to list, but it will come again.
     """
     near = (c for c in ranking if c.cost <= ranking[0].cost * (1 + _PRICE_OF_CERTAINTY))
-    return next((candidate for candidate in near if candidate.log_likelihood > -ROUNDING), ranking[0])
+    return next((candidate for candidate in near if candidate.is_certain), ranking[0])
 
 
 def oriented(job: Job, best: Candidate) -> Candidate:

@@ -26,19 +26,21 @@ _SAME_DECIMALS = 4
 
 
 def _ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """The best few. One that is certain of every step is kept beyond them, as finishing may prefer it."""
     distinct: dict[tuple[float, int], Candidate] = {}
     for candidate in sorted(candidates, key=lambda candidate: candidate.cost):
         if candidate.cost < math.inf:
             key = round(candidate.log_likelihood, _SAME_DECIMALS), candidate.program.length_bits
             distinct.setdefault(key, candidate)
-    return list(distinct.values())[:_SIZE]
+    ranked = list(distinct.values())
+    return ranked[:_SIZE] + [candidate for candidate in ranked[_SIZE:] if candidate.is_certain][:1]
 
 
 class CandidatePool:
     """`ranking` orders programs by equation (3), and `editable` those among them that can be built on.
 
     `hmms` show what can be predicted. `plain` is the best program without memory. `tasks` have been handed out, and
-    `improved_at` is what that number was when the best program was found. Proposers note their tries in `attempts`.
+    `improved_at` is what that number was when the best of either list was found. Proposers note their tries in `attempts`.
     """
 
     def __init__(self, history: History, plain: Candidate, starts: list[Candidate]) -> None:
@@ -91,7 +93,7 @@ class CandidatePool:
         if is_editable(candidate.program):
             self.editable = _ranked([*self.editable, candidate])
         self._least_costs[source] = min(candidate.cost, self._least_costs.get(source, math.inf))
-        if is_best:
+        if is_best or is_best_editable:
             self.improved_at = self.tasks
         if is_best_editable:
             self.unpolished = None if is_polished else candidate

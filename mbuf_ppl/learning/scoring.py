@@ -56,6 +56,11 @@ class Candidate:
         """Minus `log_posterior`, in bits: the length of the program plus that of the history given the program."""
         return self.program.length_bits - self.log_likelihood * BITS_PER_NAT
 
+    @property
+    def is_certain(self) -> bool:
+        """Whether it leaves no step of the history to chance."""
+        return self.log_likelihood > -ROUNDING
+
 
 def cheapest(candidates: Iterable[Candidate]) -> Candidate:
     return min(candidates, key=lambda candidate: candidate.cost)

@@ -1,7 +1,7 @@
 """The stopping rule.
 
-The search ends when its best program has stood for 12 tasks, and one more for every 100 bits of the log that it leaves
-unexplained.
+The search ends when it has gone without a better program for as many tasks as it took to find the last one (at least
+12), and one more for every 100 bits of the log that its best program leaves unexplained.
 
 Those bits, -log2 P(h | q), are the most that a better fit could save. So a search that explains its log soon ends,
 and one whose log still looks like noise, as a hidden parity's does, goes on.
@@ -18,5 +18,7 @@ _BITS_A_TASK, _BITS_A_HURRIED_TASK = 100, 1000
 
 def is_settled(pool: CandidatePool, hurried: bool) -> bool:
     unexplained = -pool.best.log_likelihood * BITS_PER_NAT
-    patience = _LEAST_PATIENCE + unexplained // (_BITS_A_HURRIED_TASK if hurried else _BITS_A_TASK)
+    patience = max(pool.improved_at, _LEAST_PATIENCE) + unexplained // (
+        _BITS_A_HURRIED_TASK if hurried else _BITS_A_TASK
+    )
     return pool.tasks - pool.improved_at >= patience

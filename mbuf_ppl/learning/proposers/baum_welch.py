@@ -12,8 +12,8 @@ from ..pool import CandidatePool
 from ..scheduling import ROUND, Work
 from ..scoring import Job
 
-# The states of a start are drawn on a log scale between these. The upper end doubles every other round,
-# up to the most that can be fitted. EM finds more from too many states than from too few, and merging drops the rest.
+# The states of a start are drawn on a log scale between these. The upper end doubles every other round, up to the
+# most that can be fitted. EM finds more from too many states than from too few, and merging drops the rest.
 _FIRST_SIZES = (16, 32)
 # An HMM of fewer states than this is split at once, which is quicker than a round.
 _SMALL = 8
@@ -26,9 +26,8 @@ _PARTIAL = 0.4
 def baum_welch(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     fewest, most = _FIRST_SIZES
     most = min(most << pool.tasks // (2 * ROUND), LARGEST_FIT)
-    size = min(
-        round(math.exp(rng.uniform(math.log(max(fewest, most / 4)), math.log(most)))), math.isqrt(len(pool.history))
-    )
+    size = round(math.exp(rng.uniform(math.log(max(fewest, most / 4)), math.log(most))))
+    size = min(size, math.isqrt(len(pool.history)))
     return partial(_fitted, pool.best_editable.program, pool.best_hmm, max(size, 2), rng.random() < _RINGS)
 
 
