@@ -50,7 +50,7 @@ def test_a_proposer_that_pays_gets_more():
     assert paying > 2 * unpaid > 0
 
 
-@pytest.mark.parametrize(("steps", "found_at"), [(200, 1), (200, 20), (4000, 11)])
+@pytest.mark.parametrize(("steps", "found_at"), [(200, 1), (200, 11), (4000, 20)])
 def test_the_search_ends_when_the_best_program_has_stood_long_enough(steps, found_at, monkeypatch):
     def find(job):
         job.score(LATCH)
