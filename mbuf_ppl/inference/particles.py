@@ -94,7 +94,7 @@ class Particles:
 
 
 def particle_filter(model: Model, history: History, particles: int = 1000, *, seed: Seed = None) -> ParticleEstimate:
-    """Filter with 8 independent clouds of `particles` each.
+    """Filter with 8 independent filters of `particles` each.
 
     >>> import mbuf_ppl
     >>> world = mbuf_ppl.load("observed_variable")
