@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import itertools
 import random
 import warnings
 from types import SimpleNamespace
@@ -422,6 +423,10 @@ def test_kinds_of_site(draw, expected):
     assert chances(lambda prev, action: {"s": draw(prev.s), "o": 0}) == pytest.approx(expected, abs=1e-13)
 
 
+class OwnTwister(random.Random):
+    pass
+
+
 GENERATOR, TWISTER, TORCH = np.random.default_rng(1), random.Random(1), torch.Generator()
 
 
@@ -436,6 +441,7 @@ GENERATOR, TWISTER, TORCH = np.random.default_rng(1), random.Random(1), torch.Ge
         lambda: random.SystemRandom().random(),
         np.random.default_rng(2).random,
         np.random.rand,
+        OwnTwister(1).random,
     ],
 )
 def test_any_other_generator_is_refused_however_rarely_it_matters(noise):
@@ -466,6 +472,15 @@ def test_a_utility_may_sum_over_a_hundred_variables():
     history = mb.History((), model.observations, {"o": [1, 0]})
     assert mb.expected_utility(model, history, "u") == pytest.approx([0, 0.5])
     assert mb.expected_utility(model, history, "v") == pytest.approx([23.75, 24.75])
+
+
+def test_a_utility_with_too_many_paths_or_with_a_memory_is_refused():
+    names, calls = [f"x{i}" for i in range(30)], itertools.count()
+    model = mb.parse(f"observation {', '.join(names)}\n" + "\n".join(f"{x} = flip(0.25)" for x in names))
+    with pytest.raises(mb.MbufError, match=r"utility u has over .* paths, .* the limit is 262,144"):
+        mb.define(model, utilities={"u": lambda now: [bool(now[x]) for x in names].count(True)})
+    with pytest.raises(mb.ModelError, match="utility u behaved differently"):
+        mb.define(model, utilities={"u": lambda now: next(calls) % 2 and now.x0})
 
 
 def test_pyro_with_shared_noise_plates_float32_and_many_values():

@@ -547,6 +547,27 @@ def test_a_closure_a_default_and_a_parameter_remember_too():
             mb.from_pyro(step, observations=["o"])
 
 
+class Slotted:
+    __slots__ = ("last",)
+
+
+def test_slots_and_sets_remember_too_and_are_put_back():
+    box, seen = Slotted(), set()
+
+    def slot(prev, action):
+        coin(0.9 if getattr(box, "last", 0) else 0.1)
+        box.last = int(action.a)
+
+    def growing():
+        seen.add(len(seen))
+        coin(0.1 if len(seen) < 10**6 else 0.9)
+
+    for step, name in ((slot, "box.last"), (growing, "seen")):
+        with pytest.raises(mb.ModelError, match=f"remembers its calls in {name};"):
+            mb.from_pyro(step, actions=["a"], observations=["o"])
+    assert (hasattr(box, "last"), seen) == (False, set())
+
+
 @pytest.mark.parametrize("method", ["logging", "caching"])
 def test_a_log_or_a_cache_is_allowed_but_not_called_exact(method):
     with pytest.warns(UserWarning, match="not proven: it changes self"):

@@ -157,7 +157,7 @@ class _Goal:
         except CannotReplay:
             raise InconsistentError(self._what) from None
         except CannotEnumerate as cause:
-            raise LimitError(f"{self._what} {cause}; write it as .dbn text") from None
+            raise LimitError(f"{self._what} {cause}, and the limit is {most:,}; write it as .dbn text") from None
 
     def arithmetic(self) -> Expr | None:
         """The function as a formula, if terms get through it and it treats them as it treats numbers."""

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 from .contents import CELL, Attributes, Entries, cell_entries, slots_of
-from .user_code import is_library, is_users, names_in
+from .user_code import is_library, is_users, names_used
 
 # The search stops here, so that a function that can reach a large data set is not slow to import.
 _MOST_OBJECTS = 10**5
@@ -80,7 +80,7 @@ def _parts(thing: Any) -> list[tuple[Any, Any]]:
 
 
 def _function_parts(function: FunctionType) -> list[tuple[Any, Any]]:
-    code, names = function.__code__, names_in(function)
+    code, names = function.__code__, names_used(function)
     cells = zip(code.co_freevars, map(cell_entries, function.__closure__ or ()), strict=True)
     defaults = zip(reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ()), strict=False)
     imported = {name: sys.modules[name] for name in names if name in sys.modules}

@@ -24,7 +24,7 @@ def codes_in(code: CodeType) -> Iterator[CodeType]:
             yield from codes_in(constant)
 
 
-def names_in(function: FunctionType) -> tuple[str, ...]:
+def names_used(function: FunctionType) -> tuple[str, ...]:
     """The globals and attributes that it names, with those of the functions inside it."""
     return tuple(dict.fromkeys(name for code in codes_in(function.__code__) for name in code.co_names))
 

@@ -19,7 +19,7 @@ from gymnasium import wrappers
 from ...model import MbufError, Variable, limits
 from ...tracing.contents import Attributes, Entries, put_back, saved_generator
 from ...tracing.generators import global_generators, reseed
-from ...tracing.user_code import names_in
+from ...tracing.user_code import names_used
 from ..bridges.gymnasium.spaces import action_variables, element_of, numbers_in
 from .concolic import escaped
 from .snapshots import Snapshot
@@ -247,7 +247,7 @@ def _roots(env: Any, readings: list[Any]) -> tuple[tuple, list[dict[str, Any]]]:
                 shared.append(Entries(Attributes(one), tuple(own)))
             continue
         names, used = named.setdefault(id(one.__globals__), (one.__globals__, {}))
-        for name in (name for name in names_in(one) if name in names):
+        for name in (name for name in names_used(one) if name in names):
             if inspect.isclass(names[name]) or _is_own(names[name]):
                 queue.append(names[name])
             elif _is_data(names[name]):
