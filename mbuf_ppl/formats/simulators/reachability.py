@@ -190,7 +190,7 @@ class BreadthFirstSearch:
         finds = (states - self._last_look[0]) / max(self._rows_run - self._last_look[1], 1)
         foreseen, self._last_look = foreseen * min(max(finds, 1), _MOST_GROWTH), (states, self._rows_run)
         if foreseen >= self._budget.left:
-            seconds = self._budget.end - self._budget.start
+            seconds = self._budget.seconds
             raise CannotEnumerate(f"has {states:,} states or more, which would take over {seconds:g} s to list")
         if runs > self._next_look:
             self._next_look = min(runs * _LOOK_GROWTH, runs + _LONGEST_WAIT)
