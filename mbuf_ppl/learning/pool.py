@@ -21,6 +21,8 @@ _CHANCE_LEAD, _LEAD_A_STEP = 3, 0.001
 _RANK_EXPONENT = 2.5
 # A kind of program that costs at most this many times what the best does may yet overtake it.
 _CLOSE = 1.02
+# A better editable program is progress only if it costs less than this many times what the best does.
+_WITHIN_REACH = 2
 # Likelihoods that agree to this many decimals are those of one program, written in two ways.
 _SAME_DECIMALS = 4
 
@@ -40,7 +42,7 @@ class CandidatePool:
     """`ranking` orders programs by equation (3), and `editable` those among them that can be built on.
 
     `hmms` show what can be predicted. `plain` is the best program without memory. `tasks` have been handed out, and
-    `improved_at` is what that number was when the best of either list was found. Proposers note their tries in `attempts`.
+    `improved_at` is what that number was at the last progress. Proposers note their tries in `attempts`.
     """
 
     def __init__(self, history: History, plain: Candidate, starts: list[Candidate]) -> None:
@@ -93,7 +95,7 @@ class CandidatePool:
         if is_editable(candidate.program):
             self.editable = _ranked([*self.editable, candidate])
         self._least_costs[source] = min(candidate.cost, self._least_costs.get(source, math.inf))
-        if is_best or is_best_editable:
+        if (is_best or is_best_editable) and candidate.cost < _WITHIN_REACH * self.best.cost:
             self.improved_at = self.tasks
         if is_best_editable:
             self.unpolished = None if is_polished else candidate

@@ -12,13 +12,15 @@ from .scoring import BITS_PER_NAT
 
 # About one turn for each proposer.
 _LEAST_PATIENCE = 12
-# A search is hurried if its caller will go on to learn from a longer log, or if it shares its time with others.
+# A search is hurried if its caller will go on to learn from a longer log, or if it shares its time with others. It
+# waits no longer for having taken long.
 _BITS_A_TASK, _BITS_A_HURRIED_TASK = 100, 1000
 
 
 def is_settled(pool: CandidatePool, hurried: bool) -> bool:
     unexplained = -pool.best.log_likelihood * BITS_PER_NAT
-    patience = max(pool.improved_at, _LEAST_PATIENCE) + unexplained // (
-        _BITS_A_HURRIED_TASK if hurried else _BITS_A_TASK
-    )
+    if hurried:
+        patience = _LEAST_PATIENCE + unexplained // _BITS_A_HURRIED_TASK
+    else:
+        patience = max(pool.improved_at, _LEAST_PATIENCE) + unexplained // _BITS_A_TASK
     return pool.tasks - pool.improved_at >= patience
