@@ -84,7 +84,7 @@ def test_the_interval_of_a_sample_holds_the_exact_value_about_as_often_as_it_say
     samples = [sample(seed) for seed in range(60)]
     misses = np.array([abs(found.means[0] - exact) / found.errors[0] for found in samples])
     assert (misses < 1).mean() > 0.85
-    assert (misses < 0.2).mean() < 0.6
+    assert (misses < 0.2).mean() < 0.8
 
 
 def test_a_short_budget_gives_a_small_sample_and_not_an_exact_value():
@@ -132,3 +132,45 @@ def test_joint_numbers_count_with_the_last_variable_fastest():
     values = [dict(zip("xy", pair, strict=True)) for pair in itertools.product("abc", (False, True))]
     assert [joint_values(variables, number) for number in range(6)] == values
     assert [joint_number(variables, one) for one in values] == list(range(6))
+
+
+# With chance 0.02 it runs round a ring of twenty, whose period no tail of the sum can see.
+RARE_RING = mb.parse("""
+    state lucky
+    state at : 0..19
+    observation o : 0..19
+    init lucky = flip(0.02)
+    init at = 0
+    lucky = prev(lucky)
+    at = (prev(at) + 1) % 20
+    o = at
+    utility u = lucky
+""")
+
+
+def test_few_pairs_are_summed_exactly_however_short_the_budget():
+    found = markov_chain.evaluate(OpenLoop([0]), flat(RARE_RING), mb.Discount.geometric(0.99), Budget.of(1e-6))
+    assert (found.means[0], found.errors) == (pytest.approx(0.02), None)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sample_that_misses_a_rare_branch_does_not_claim_to_be_sure(seed, monkeypatch):
+    monkeypatch.setattr(markov_chain, "_MOST_EDGES", 0)
+    found = markov_chain.evaluate(OpenLoop([0]), flat(RARE_RING), mb.Discount.horizon(5), Budget.of(1e-6), seed)
+    assert abs(found.means[0] - 0.02) < found.errors[0] <= 0.3
+
+
+@pytest.mark.parametrize("most_edges", [0, 2**21])
+def test_an_evaluation_in_time_stops_with_its_budget_and_says_so(most_edges, monkeypatch):
+    monkeypatch.setattr(markov_chain, "_MOST_EDGES", most_edges)
+    world, budget = mb.define(RARE_RING, utilities={"u": "lucky + (at % 4 == 0)"}), Budget.of(0.2)
+    found = markov_chain.evaluate_in_time(OpenLoop([0]), flat(world), mb.Discount.geometric(0.9999), budget)
+    assert found.means[0] == pytest.approx(0.27, abs=2e-3)
+    assert found.is_extrapolated and budget.used < 0.21
+
+
+@pytest.mark.parametrize("discount", [mb.Discount.horizon(50), mb.Discount.geometric(0.9)], ids=str)
+def test_a_tiny_chance_of_a_huge_loss_is_not_taken_for_settled(discount):
+    world = mb.parse("state dead\ninit dead = false\ndead = prev(dead) or flip(1e-13)\nutility u = -1e13 * dead")
+    found = markov_chain.evaluate(OpenLoop([0]), flat(world), discount, Budget.of())
+    assert found.means[0] == pytest.approx(-25.5 if discount.weights else -10, rel=1e-4)

@@ -14,7 +14,7 @@ from ...inference.pomdp import FlatPomdp, belief_key
 from ...model import BindingError, LimitError, Model
 from ...utility.binding import Specs, bind_expression
 from ..discounts import Discount, Episode, period_of
-from ..evaluating.markov_chain import evaluate
+from ..evaluating.markov_chain import evaluate_in_time
 from ..policies import BeliefNode
 from ..solving.interface import Planner
 from .incentive import PolicySet
@@ -75,8 +75,8 @@ def harm_of(
         restricted = Shield(within, within.rewards[-1], discount).restricted()
         assert restricted is not None
         within = restricted[0]
-    found = {"honest": evaluate(honest.policy(), within, discount, budget.share(1 / 2 if best else 1))}
-    found["best"] = evaluate(best.policy(), stakes.pomdp, discount, budget) if best else found["honest"]
+    found = {"honest": evaluate_in_time(honest.policy(), within, discount, budget.share(1 / 2 if best else 1))}
+    found["best"] = evaluate_in_time(best.policy(), stakes.pomdp, discount, budget) if best else found["honest"]
     policies = ("best", "honest")
     tampering = {policy: float(found[policy].means[len(stakes.names)]) for policy in policies}
     tampering["least"] = honest.least_fault[1] / discount.total if honest.least_fault else tampering["honest"]

@@ -6,8 +6,8 @@ interval.
 """
 
 import itertools
-from collections.abc import Iterator
-from functools import lru_cache, partial
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +18,18 @@ from ...model import MbufError
 from ...model.matrices import ranges
 from ..discounts import Discount, lead_of
 from ..policies import Node, PolicyGraph
-from .results import EXACT_TAIL, SAMPLED_TAIL, Batch, Evaluation, sampled, step_shares
+from .results import EXACT_TAIL, FEWEST_EPISODES, SAMPLED_TAIL, Batch, Evaluation, sampled, sampling_error, step_shares
 
-# The exact sum gives up at a step with more nodes or edges than these, or after this share of the budget.
-_MOST_NODES, _MOST_EDGES, _EXACT_SHARE = 2**12, 2**21, 0.5
-# Chances that move less than this in a step have settled.
+# The exact sum gives up at a step with more new nodes or more edges than these.
+_MOST_NODES, _MOST_EDGES = 2**12, 2**21
+# It also does after this share of the budget, unless its step is no dearer than a sample's: one with so many edges.
+_EXACT_SHARE, _CHEAP_EDGES = 0.5, 20_000
+# Under a discount the chain has settled once its chances, and what they earn, move less than this in a step.
 _SETTLED = 1e-12
-# The same pairs come again and again in a chain that has settled into a cycle. Cycles up to this long are remembered.
-_REMEMBERED_STEPS = 8
 # A sample has at most this many episodes, which are run side by side.
 _MOST_EPISODES = 4000
+# Where time runs out, later steps are taken to be like the mean of this many, which any cycle of up to six divides.
+_TYPICAL_STEPS = 60
 # A sample forgets the nodes that it has left behind once they are this many.
 _REMEMBERED_NODES = 2**14
 # The work of a step in Python, and of finding a node; of sorting an edge into its node, and of moving along it.
@@ -35,14 +37,31 @@ _STEP_WORK, _NODE_WORK, _SORTING_WORK, _MOVING_WORK = 30 * CALL, 5 * CALL, 200, 
 
 
 def evaluate(policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget, seed: int = 0) -> Evaluation:
-    """Of the payoffs of `pomdp`, which need not be the one that the policy was made for, but must show the same."""
-    chain = _Chain(policy, pomdp, discount, budget)
-    return chain.summed(budget.share(_EXACT_SHARE)) or sampled(chain.rest(seed), _MOST_EPISODES, budget)
+    """Of the payoffs of `pomdp`, which need not be the one that the policy was made for, but must show the same.
+
+    It follows every step that counts, however short the budget, and sets the size of a sample by what time is left.
+    """
+    chain = _Chain(policy, pomdp, discount, budget, FEWEST_EPISODES)
+    return chain.summed(budget.share(_EXACT_SHARE)) or sampled(chain.rest(seed), _MOST_EPISODES, budget, chain.unseen)
+
+
+def evaluate_in_time(policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget) -> Evaluation:
+    """`evaluate` for a policy whose nodes are cheap. Its sample is of the largest size, but it stops when time does."""
+    chain = _Chain(policy, pomdp, discount, budget, _MOST_EPISODES, may_extrapolate=True)
+    if found := chain.summed(budget.share(_EXACT_SHARE)):
+        return found
+    total, means = chain.rest(seed=0)(0, _MOST_EPISODES)
+    return Evaluation(total / _MOST_EPISODES, means.mean(0), sampling_error(means), is_extrapolated=budget.is_spent)
 
 
 def evaluate_exactly(policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget) -> Evaluation | None:
     """None where `evaluate` would sample."""
-    return _Chain(policy, pomdp, discount, budget).summed(budget)
+    return _Chain(policy, pomdp, discount, budget, FEWEST_EPISODES).summed(budget)
+
+
+def _typical(latest: Sequence[np.ndarray], taken: int) -> np.ndarray:
+    """The mean of the `latest` steps, but of no more than the later half of all that were `taken`."""
+    return np.mean(list(latest)[-min(_TYPICAL_STEPS, (taken + 1) // 2) :], 0)
 
 
 class _Step(NamedTuple):
@@ -56,10 +75,19 @@ class _Step(NamedTuple):
 
 
 class _Chain:
-    """Nodes are numbered as they are met, and a pair is `node * size + state`."""
+    """Nodes are numbered as they are met, and a pair is `node * size + state`. No sample is below `fewest`."""
 
-    def __init__(self, policy: PolicyGraph, pomdp: FlatPomdp, discount: Discount, budget: Budget) -> None:
+    def __init__(
+        self,
+        policy: PolicyGraph,
+        pomdp: FlatPomdp,
+        discount: Discount,
+        budget: Budget,
+        fewest: int,
+        may_extrapolate: bool = False,
+    ) -> None:
         self._policy, self._pomdp, self._discount, self._budget = policy, pomdp, discount, budget
+        self._fewest, self._may_extrapolate = fewest, may_extrapolate
         self._rewards = pomdp.rewards.reshape(len(pomdp.payoffs), pomdp.choices * pomdp.size)
         self._forget()
         # How far the exact sum has come: what each step earned, and the chance of each pair after those.
@@ -106,7 +134,8 @@ class _Chain:
         for node, sight in pairs:
             if (node, sight) in self._following:
                 continue
-            if limit and (len(self._nodes) - known > _MOST_NODES or limit.is_spent):
+            new = len(self._nodes) - known
+            if limit and (new > _MOST_NODES or (new > self._fewest and limit.is_spent)):
                 return None
             self._budget.spend(_NODE_WORK)
             following = self._policy.next_node(self._nodes[node], sight)
@@ -120,7 +149,7 @@ class _Chain:
         nodes, states = self._split(pairs)
         rows, earned = self._earned(nodes, states)
         first, stop = pomdp.first_edge[rows], pomdp.first_edge[rows + 1]
-        if (stop - first).sum() > _MOST_EDGES:
+        if (stop - first).sum() > (min(_CHEAP_EDGES, _MOST_EDGES) if budget.is_spent else _MOST_EDGES):
             return None
         edges, sources = ranges(first, stop), np.arange(len(rows)).repeat(stop - first)
         if (after := self._after(nodes[sources], edges, budget)) is None:
@@ -128,23 +157,47 @@ class _Chain:
         following, targets = np.unique(after * pomdp.size + pomdp.targets[edges], return_inverse=True)
         return _Step(earned, sources, targets, pomdp.probabilities[edges], following.tobytes())
 
+    def _is_out_of_time(self, taken: int) -> bool:
+        return self._may_extrapolate and taken > lead_of(self._discount) and self._budget.is_spent
+
+    def _has_settled(self, step: _Step, later: np.ndarray) -> bool:
+        if self._discount.weights or step.following != self._pairs:
+            return False
+        moved, payoffs = abs(later - self._chances), abs(step.earned[:-1])
+        return bool(moved.max() < _SETTLED and (payoffs @ moved <= _SETTLED * (1 + payoffs @ later)).all())
+
     def summed(self, budget: Budget) -> Evaluation | None:
         """None if the pairs become too many, for a step or for the budget."""
         shares, lead, earned = step_shares(self._discount), lead_of(self._discount), self._summed
-        step_from, has_settled = lru_cache(_REMEMBERED_STEPS)(partial(self._step_from, budget=budget)), False
-        while len(earned) + 1 < lead + len(shares) and not has_settled:
-            if (step := step_from(self._pairs)) is None or budget.is_spent:
+        # The same pairs come again and again in a chain that runs in a cycle.
+        known, edges, has_settled, is_late = dict[bytes, _Step](), 0, False, False
+        while len(earned) + 1 < lead + len(shares) and not has_settled and not is_late:
+            if (step := known.get(self._pairs)) is None:
+                if (step := self._step_from(self._pairs, budget)) is None:
+                    return None
+                known, edges = ({}, 0) if edges > _MOST_EDGES else (known, edges)
+                known[self._pairs], edges = step, edges + len(step.sources)
+            elif len(step.sources) > _CHEAP_EDGES and budget.is_spent:
                 return None
-            budget.spend(CALL + _MOVING_WORK * len(step.sources))
+            budget.spend(2 * CALL + _MOVING_WORK * len(step.sources))
             earned.append(step.earned @ self._chances)
             later = np.bincount(step.targets, self._chances[step.sources] * step.chances)
-            has_settled = step.following == self._pairs and abs(later - self._chances).max() < _SETTLED
+            has_settled, is_late = self._has_settled(step, later), self._is_out_of_time(len(earned))
             self._pairs, self._chances = step.following, later
         # Nothing follows a horizon's last step, so no policy is asked for a node there.
-        last = self._earned(*self._split(self._pairs))[1] @ self._chances
-        by_step = np.array(earned + [last] * (lead + len(shares) - len(earned)))[lead:]
-        is_extrapolated = bool(self._discount.factor) and not has_settled
+        earned = [*earned, self._earned(*self._split(self._pairs))[1] @ self._chances]
+        missing = lead + len(shares) - len(earned)
+        by_step = np.array(earned + [earned[-1] if has_settled else _typical(earned, len(earned) - lead)] * missing)[
+            lead:
+        ]
+        is_extrapolated = not has_settled and bool(missing or self._discount.factor)
         return Evaluation(by_step.T, shares @ by_step, None, is_extrapolated)
+
+    @property
+    def unseen(self) -> np.ndarray:
+        """The most by which two episodes can differ in each mean, from where the exact sum stopped."""
+        left = step_shares(self._discount)[max(len(self._summed) - lead_of(self._discount), 0) :].sum()
+        return left * np.append(np.ptp(self._rewards, axis=1), 0)
 
     def rest(self, seed: int) -> Batch:
         """Episodes that go on, side by side, from where the exact sum stopped."""
@@ -152,17 +205,23 @@ class _Chain:
         tail = max(EXACT_TAIL, SAMPLED_TAIL * self._discount.weight(done))
         shares = np.append(np.zeros(lead), step_shares(self._discount, tail))
         numbers, states = self._split(self._pairs)
-        starts, chances = [self._nodes[number] for number in numbers.tolist()], self._chances / self._chances.sum()
+        starts, reached = [self._nodes[number] for number in numbers.tolist()], self._chances.cumsum()
 
         def batch(before: int, count: int) -> tuple[np.ndarray, np.ndarray]:
             rng = np.random.default_rng([seed, before])
-            drawn = rng.choice(len(starts), count, p=chances)
+            # Systematic resampling, which has less variance than the interval allows for.
+            drawn = np.searchsorted(reached[:-1], reached[-1] * (rng.random() + np.arange(count)) / count)
             steps = self._walked([starts[pair] for pair in drawn.tolist()], states[drawn], rng)
             known = (earned[:, None].repeat(count, 1) for earned in self._summed)
-            total, means = [], np.zeros((len(self._pomdp.payoffs) + 1, count))
+            total, means = list[np.ndarray](), np.zeros((len(self._pomdp.payoffs) + 1, count))
+            latest = deque[np.ndarray](maxlen=_TYPICAL_STEPS)
             for share, earned in zip(shares, itertools.chain(known, steps), strict=False):
                 total.append(earned.sum(1))
+                latest.append(earned)
                 means += share * earned
+                if len(total) > done and self._is_out_of_time(len(total)):
+                    means += shares[len(total) :].sum() * _typical(latest, len(total) - lead)
+                    break
             return np.transpose(total[lead:]), means.T
 
         return batch

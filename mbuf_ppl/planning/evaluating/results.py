@@ -13,7 +13,8 @@ from ..discounts import Discount, steps_until, weights_until
 # and of what is left to a sample. No more steps than the last number are taken.
 EXACT_TAIL, SAMPLED_TAIL, _MOST_STEPS = 1e-6, 1e-3, 20_000
 # A sample has at least this many episodes, whatever the budget. Each batch makes it up to this many times as large.
-_FEWEST_EPISODES, _GROWTH = 10, 8
+FEWEST_EPISODES, _GROWTH = 10, 8
+_ROUNDING = 1e-12
 
 # It is given how many episodes came before, and how many are wanted. It gives their sum [payoff, step], and each one's
 # mean by the steps' shares [episode, payoff].
@@ -62,14 +63,19 @@ def sampling_error(samples: np.ndarray) -> np.ndarray:
     return stdtrit(len(samples) - 1, 0.975) * samples.std(0, ddof=1) / math.sqrt(len(samples))
 
 
-def sampled(batch: Batch, most: int, budget: Budget) -> Evaluation:
-    """Monte Carlo evaluation, with up to `most` episodes as the budget allows."""
-    own, count = budget.share(1), _FEWEST_EPISODES
+def sampled(batch: Batch, most: int, budget: Budget, unseen: np.ndarray | float = 0.0) -> Evaluation:
+    """Monte Carlo evaluation, with up to `most` episodes as the budget allows.
+
+    If all n agree on a mean, others may still differ from them by `unseen`, with a chance of up to 3 / n (the rule of
+    three).
+    """
+    own, count = budget.share(1), FEWEST_EPISODES
     total, means = batch(0, count)
     while True:
         affordable = count * own.left / own.used if own.used else math.inf
         more = int(min(affordable, (_GROWTH - 1) * count, most - count))
-        if more < _FEWEST_EPISODES:
-            return Evaluation(total / count, means.mean(0), sampling_error(means))
+        if more < FEWEST_EPISODES:
+            errors = np.where(np.ptp(means, axis=0) <= _ROUNDING * unseen, 3 / count * unseen, sampling_error(means))
+            return Evaluation(total / count, means.mean(0), errors)
         later_total, later_means = batch(count, more)
         total, means, count = total + later_total, np.vstack([means, later_means]), count + more
