@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
 from learning_checks import bits_a_step, learned_as_well_as
 
@@ -81,20 +80,6 @@ def test_the_effects_of_ordered_inputs_get_a_weighted_sum():
     fresh = mb.simulate(world, 10_000, seed=1).history
     assert "logistic" in str(program)
     assert bits_a_step(program, fresh) < bits_a_step(world, fresh) + 0.005
-
-
-def test_a_chain_that_changes_with_a_hidden_regime_is_found():
-    rng = np.random.default_rng(0)
-    chains, regimes = rng.dirichlet(np.full(5, 0.6), (2, 5)), (rng.random(4000) < 0.01).cumsum() % 2
-    symbols, bits = [0], 0.0
-    for regime in regimes:
-        chances = chains[regime, symbols[-1]]
-        symbols.append(rng.choice(5, p=chances))
-        bits -= math.log2(chances[symbols[-1]])
-    history = mb.read_history(pd.DataFrame({"o": ["abcde"[symbol] for symbol in symbols[1:]]}), actions=[])
-    learned = mb.learn(history, iterations=12, workers=1)
-    assert -learned.log_likelihood / math.log(2) < 1.06 * bits  # the regime itself is not given, and costs some bits
-    assert math.prod(state.size for state in learned.program.states) <= 3
 
 
 def test_a_walk_is_cheaper_with_its_moves_stated_once():

@@ -5,7 +5,6 @@ only if `experiments/learning_ablation.py` shows that it is missed.
 """
 
 from ..scheduling import Proposer
-from .autoregressive_hmm import autoregressive_hmm
 from .baum_welch import baum_welch
 from .counters import counters
 from .glm_hmm import glm_hmm
@@ -34,4 +33,4 @@ OF_STATES: tuple[Proposer, ...] = (
     random_edits,
 )
 # Their programs read the last row of the log too.
-OF_THE_LAST_ROW: tuple[Proposer, ...] = (autoregressive_hmm, glm_hmm)
+OF_THE_LAST_ROW: tuple[Proposer, ...] = (glm_hmm,)
