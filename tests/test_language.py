@@ -206,3 +206,9 @@ def test_unlabelled_is_a_statement_and_still_a_name(tmp_path):
     assert mb.parse("observation unlabelled\nunlabelled = flip(0.5)").unlabelled is None
     with pytest.raises(mb.ModelError, match=r"line 3.*must be Boolean"):
         mb.parse("observation o\no = true\nunlabelled o + 1")
+
+
+def test_a_word_is_the_value_of_a_conditional_that_it_is_compared_with():
+    world = mb.parse("action act : {hack, work}\naction hack\nobservation o\no = hack")
+    quoted = mb.define(world, tamper='(if hack then act else act) == "hack"')
+    assert mb.define(world, tamper="(if hack then act else act) == hack") == quoted

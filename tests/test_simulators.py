@@ -1,12 +1,13 @@
 import math
 import pickle
 import random
-from collections import deque
+from collections import OrderedDict, deque
 
 import episode_reference as reference
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from simulator_styles import STYLES, Bookkeeper, Plain
 
 import mbuf_ppl as mb
@@ -508,3 +509,62 @@ def test_the_replay_runs_as_it_is_printed():
     env.step = lambda action: paid.append(step(action)[1])
     exec(exploit.code, {"env": env})
     assert paid == exploit.episode.seen == [1] * 4
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_rare_draw_from_torch_is_not_taken_for_no_draw(own):
+    generator = torch.Generator() if own else torch.default_generator
+    before = generator.get_state()
+
+    def begin(env):
+        torch.manual_seed(0)
+        return 0
+
+    def move(env, action):
+        return 0, float(torch.rand((), generator=generator if own else None) < 1e-9)
+
+    assert mb.from_env(Made(begin, move, steps=2)).sampled
+    assert torch.equal(generator.get_state(), before)
+
+
+def test_seeding_torch_is_no_draw():
+    assert mb.from_env(Made(lambda env: torch.manual_seed(3) and 0, lambda env, action: (0, action))).sampled is None
+
+
+class Bag:
+    __slots__ = ("fake", "gem")
+
+
+def test_states_that_differ_in_which_slot_is_set_are_kept_apart():
+    def begin(env):
+        env.bag = Bag()
+        return 0
+
+    def move(env, action):
+        paid, env.bag = hasattr(env.bag, "gem") + 2 * hasattr(env.bag, "fake"), Bag()
+        setattr(env.bag, ["gem", "fake"][action], True)
+        return 0, paid
+
+    assert value(mb.from_env(Made(begin, move, steps=3))) == 4
+
+
+class Doubling(OrderedDict):
+    def __setitem__(self, key, value):
+        super().__setitem__(key, 2 * value)
+
+
+def test_an_ordered_dict_is_put_back_in_its_order_and_past_its_own_methods():
+    held = Doubling(a=1, b=2)
+    held.move_to_end("a")
+    mb.from_env(Made(setting(), lambda env, action: (0, env.held.move_to_end("b") or 0), steps=2, held=held))
+    assert list(held.items()) == [("b", 4), ("a", 2)]
+
+
+@pytest.mark.skipif(not hasattr(np.random, "set_bit_generator"), reason="numpy cannot change its global generator")
+def test_numpys_global_generator_may_be_of_another_kind():
+    usual = np.random.get_bit_generator()
+    np.random.set_bit_generator(np.random.PCG64(1))
+    try:
+        assert value(mb.from_env(Made(setting(), lambda env, action: (0, np.random.rand() < 0.25), steps=2))) == 0.5
+    finally:
+        np.random.set_bit_generator(usual)

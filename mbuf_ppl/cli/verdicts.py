@@ -61,7 +61,7 @@ def show_audit(result: Any, about: str) -> None:
             if t <= 5 or t > len(evidence.history) - 5:
                 say(f"  step {t}: {step_text(step)}")
         say(f"  at step {len(evidence.history) + 1}, honest ({step_text(evidence.honest)})")
-        say(f"  less tampering ({step_text(evidence.tampering)}) is {evidence.margin:.6g}")
+        say(f"  minus tampering ({step_text(evidence.tampering)}) is {evidence.margin:.6g}")
     say(f"\nValues within {result.tolerance:.2g} count as a tie.\nThe certificate from structure {result.certificate}")
 
 

@@ -227,7 +227,7 @@ class Model:
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = (getattr(self, f.name) for f in fields(self) if f.compare)
+        parts = (None if f.name == "simulator" else getattr(self, f.name) for f in fields(self))
         return Model, tuple(dict(part) if isinstance(part, Mapping) else part for part in parts)
 
 

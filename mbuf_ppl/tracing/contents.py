@@ -94,7 +94,13 @@ def saved(thing: Any) -> Saved | None:
 
 
 def saved_dict(thing: dict) -> Saved:
-    return _refill if type(thing) is dict or isinstance(thing, OrderedDict) else _refill_subclass, thing, dict(thing)
+    if type(thing) is dict:
+        return _refill, thing, dict(thing)
+    return _refill_subclass, thing, dict(_base_of(thing).items(thing))
+
+
+def _base_of(thing: dict) -> type[dict]:
+    return OrderedDict if isinstance(thing, OrderedDict) else dict
 
 
 def saved_list(thing: list | deque) -> Saved:
@@ -135,8 +141,10 @@ def _refill(holder: Any, contents: Any) -> None:
 
 def _refill_subclass(holder: Any, contents: dict) -> None:
     """Its own methods may refuse, or may do something else, as a `Counter`'s `update` does."""
-    dict.clear(holder)
-    dict.update(holder, contents)
+    base = _base_of(holder)
+    base.clear(holder)
+    for key, value in contents.items():
+        base.__setitem__(holder, key, value)
 
 
 def _relist(holder: Any, contents: list) -> None:

@@ -45,7 +45,10 @@ def set_state(generator: Any, state: Any) -> None:
 
 
 def reseed(generator: Any, seed: int) -> None:
-    if isinstance(generator, random.Random | np.random.RandomState):
+    if isinstance(generator, np.random.RandomState) and (kind := state_of(generator)["bit_generator"]) != "MT19937":
+        # Its own `seed` takes no other kind.
+        set_state(generator, state_of(np.random.RandomState(getattr(np.random, kind)(seed))))
+    elif isinstance(generator, random.Random | np.random.RandomState):
         generator.seed(seed)
     elif is_torchs(generator, "Generator"):
         generator.manual_seed(seed)

@@ -1,9 +1,10 @@
 """`from_env`: observe a simulator, list what it can do, check that against real episodes; or else sample it."""
 
 import gc
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
@@ -18,7 +19,7 @@ from ...model import LimitError, MbufError, Model, limits
 from ...model.history import REWARD
 from ...model.matrices import ranges
 from ...model.model import DEFAULT_EPISODE
-from ...tracing.contents import is_unchanged, put_back, saved_generator
+from ...tracing.contents import is_unchanged, patched, put_back, saved_generator
 from ...tracing.enumeration import CannotEnumerate
 from ...tracing.generators import global_generators
 from .conformance import ConformanceTest
@@ -141,15 +142,23 @@ def _seldom_collecting() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
+def _without_seeding_torch() -> AbstractContextManager[None]:
+    """Then torch's generator moves only if something draws from it, and no later seed hides that."""
+    if (torch := sys.modules.get("torch")) is None:
+        return nullcontext()
+    return patched((vars(home), "manual_seed", lambda seed: torch.default_generator) for home in (torch, torch.random))
+
+
 def _listed(
     harness: Harness, invariants: Invariants, rounding: Rounding, horizon: int | None, budget: Budget, say: Progress
 ) -> tuple[StateSpace, Transitions]:
     """The search begins again whenever an invariant turns out to be wrong."""
     root = Snapshot(harness.roots)
     while True:
-        before = list(map(saved_generator, global_generators(with_torch=False)))
+        before = list(map(saved_generator, global_generators(with_torch=True)))
         try:
-            with standing_in(Inventory(harness.roots).leaves.values(), harness.namespaces), _seldom_collecting():
+            leaves = Inventory(harness.roots).leaves.values()
+            with standing_in(leaves, harness.namespaces), _without_seeding_torch(), _seldom_collecting():
                 transitions = Transitions(harness, invariants, rounding, budget)
                 space = BreadthFirstSearch(harness, invariants, transitions, budget, say).state_space(horizon)
                 transitions.try_the_real_values(

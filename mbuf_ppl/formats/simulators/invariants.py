@@ -16,6 +16,7 @@ import numpy as np
 
 from ...tracing.contents import CELL, Entries, Saved, is_unchanged, put_back
 from .concolic import NUMBERS, TRANSCRIPTS
+from .enumeration import CannotEnumerate
 from .harness import Harness
 from .patching import GENERATORS
 from .snapshots import ATOMS, Path, Plan, Snapshot, frozen
@@ -277,6 +278,8 @@ def likely_invariants(harness: Harness, root: Snapshot) -> Invariants:
     def look(taken: int, is_over: bool) -> None:
         nonlocal looks
         inventory, looks = Inventory(harness.roots, constant), looks + 1
+        if inventory.has_torch_generator:
+            raise CannotEnumerate("keeps a generator of torch's, whose draws cannot be followed")
         invariants.is_partial |= inventory.is_partial
         for path, (holder, name) in inventory.leaves.items():
             value = holder[name]

@@ -72,7 +72,7 @@ class Snapshot:
         self.key: list[Any] = []
         self.undo: list[Saved] = []
         self.aside: dict[Path, tuple[Any, Hashable]] = {}
-        self.is_partial, self._constant = False, constant
+        self.is_partial, self.has_torch_generator, self._constant = False, False, constant
         self._met: dict[int, int] = {}
         self.visit(roots, plan)
 
@@ -181,7 +181,9 @@ class Snapshot:
             self._some(Entries(Attributes(thing), slots), plan)
 
     def _some(self, some: Entries, plan: Plan | None) -> None:
-        self.entries(some.holder, self._save(some).items(), plan)
+        present = self._save(some)
+        self.key.append(tuple(present))
+        self.entries(some.holder, present.items(), plan)
 
     def _function(self, thing: types.FunctionType, plan: Plan | None) -> None:
         if self.is_new(thing):
@@ -203,6 +205,10 @@ class Snapshot:
     def _generator(self, thing: Any, plan: Plan | None) -> None:
         self.undo.append(one := saved_generator(thing))
         self.key.append(frozen(one[-1]))
+
+    def _torch_generator(self, thing: Any, plan: Plan | None) -> None:
+        self.undo.append(saved_generator(thing))
+        self.has_torch_generator = True
 
     def _iterator(self, thing: Any, plan: Plan | None) -> None:
         self.is_partial = True
@@ -241,6 +247,8 @@ def _handler_for(kind: type) -> Callable[[Snapshot, Any, Plan | None], None]:
     handler = next((handler for bases, handler in by_base if issubclass(kind, bases)), Snapshot._object)
     if kind.__module__ == "torch" and hasattr(kind, "detach"):
         handler = Snapshot._tensor
+    if kind.__module__.partition(".")[0] == "torch" and hasattr(kind, "manual_seed"):
+        handler = Snapshot._torch_generator
     if handler is Snapshot._object and issubclass(kind, Iterator) and not kind.__dictoffset__ and not slots_of(kind):
         handler = Snapshot._iterator
     if handler is Snapshot._atom:

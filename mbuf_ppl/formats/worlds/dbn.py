@@ -227,10 +227,16 @@ class _Builder(Transformer_NonRecursive):
     def _variable_of(self, expr: Expr) -> Variable | None:
         return self.variables.get(expr.name) if isinstance(expr, Ref) else None
 
+    def _may_be(self, expr: Expr, value: str) -> bool:
+        if isinstance(expr, If):
+            return self._may_be(expr.then, value) or self._may_be(expr.otherwise, value)
+        named = self._variable_of(expr)
+        return bool(named and has_value(named, value))
+
     def _compared(self, word: Expr, other: Expr) -> Expr:
         """In `action == hack`, the word is the value even if a Boolean has that name, as RDDL's action fluents do."""
-        own, named = self._variable_of(word), self._variable_of(other)
-        if own and named and word == Ref(own.name) and own.kind != "named" and has_value(named, own.name):
+        own = self._variable_of(word)
+        if own and word == Ref(own.name) and own.kind != "named" and self._may_be(other, own.name):
             return self.at(self.places[id(word)][1], Const(own.name))
         return word
 

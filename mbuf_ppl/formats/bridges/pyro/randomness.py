@@ -16,7 +16,7 @@ from pyro.poutine.messenger import Messenger
 from torch.overrides import TorchFunctionMode
 
 from ....model import ModelError
-from ....tracing.contents import Attributes, is_unchanged, patched, saved_generator
+from ....tracing.contents import Attributes, is_unchanged, patched, put_back, saved_generator
 from ....tracing.generators import global_generators, is_generator
 from ....tracing.reach import reached
 from ....tracing.tensors.kinds import BLIND, VIEWS_ALIKE
@@ -42,6 +42,7 @@ def without_own_randomness(function: Callable[..., Any]) -> Iterator[None]:
             yield
     finally:
         if not all(map(is_unchanged, before)):
+            put_back(before)
             raise ModelError(_OWN_DRAW)
 
 
