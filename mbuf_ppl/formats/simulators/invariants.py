@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...tracing.contents import CELL, Entries, Saved, is_unchanged, put_back
+from ...tracing.enumeration import CannotEnumerate
 from .concolic import NUMBERS, TRANSCRIPTS
-from .enumeration import CannotEnumerate
 from .harness import Harness
 from .patching import GENERATORS
 from .snapshots import ATOMS, Path, Plan, Snapshot, frozen
