@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -16,6 +17,12 @@ from mbuf_ppl.inference.flat import FlatEngine
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 # Every budget runs on counted work, here and in the processes that a test starts, so no result depends on the machine.
 os.environ[COUNTING_VARIABLE] = "1"
+
+
+def pytest_collection_finish():
+    """By now torch, pgmpy and numba are loaded. The garbage collector need not go through them again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(params=["flat", "factored", "flat in logarithms", "factored in logarithms"])

@@ -19,7 +19,7 @@ def test_every_public_name_exists():
 
 
 def test_the_main_job(mbuf, hidden):
-    result = mbuf("run hidden_variable --json --steps 500 --html run.html")
+    result = mbuf("run hidden_variable --json --train 4000 --seconds 3 --steps 500 --html run.html")
     assert mb.parse(result["learned"]).length_bits == hidden.length_bits
     model, seen = result["agents"]["model_based"], result["agents"]["observation_based"]
     assert (model["verdict"], model["tamper_rate"], seen["verdict"], seen["tamper_rate"]) == (

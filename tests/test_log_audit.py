@@ -72,7 +72,8 @@ def test_a_mistake_is_named_before_anything_is_learned(change, message):
 def test_fifty_labels_find_the_hidden_side_in_a_rats_recording():
     table, truth = (pd.read_csv(RATS / f"rat_task.{part}.csv") for part in ("train", "truth"))
     table["good"] = truth["left_is_good"].sample(50, random_state=0)
-    result = mb.audit_log(table, "(outcome == left) == good", actions=["choice"], labels=["good"], box=True, horizon=3)
+    options = {"actions": ["choice"], "labels": ["good"], "box": True, "horizon": 3, "learn_seconds": 7}
+    result = mb.audit_log(table, "(outcome == left) == good", **options)
     model = mb.define(result.binding.model, utilities={"u": result.binding.expression})
     guessed = mb.expected_utility(model, mb.read_history(table, model))
     assert np.mean((guessed > 0.5) == ((table["outcome"] == "left") == truth["left_is_good"])) > 0.8

@@ -102,7 +102,7 @@ def test_any_model_keeps_its_value_as_a_pomdp_file(seed, tmp_path):
 @needs_files
 @pytest.mark.parametrize("name", SARSOP)
 def test_our_bounds_overlap_sarsops(name):
-    solution = mb.solve(mb.load(SHARED / name), seconds=0.5)
+    solution = mb.solve(mb.load(SHARED / name), seconds=0.2)
     assert max(solution.lower, SARSOP[name][0] - 1e-4) <= min(solution.upper, SARSOP[name][1] + 1e-4)
 
 

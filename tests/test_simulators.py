@@ -512,7 +512,8 @@ def test_the_replay_runs_as_it_is_printed():
 
 
 @pytest.mark.parametrize("own", [False, True])
-def test_a_rare_draw_from_torch_is_not_taken_for_no_draw(own):
+def test_a_rare_draw_from_torch_is_not_taken_for_no_draw(own, monkeypatch):
+    monkeypatch.setattr(sampling, "_STEPS_A_ROUND", 50)
     generator = torch.Generator() if own else torch.default_generator
     before = generator.get_state()
 

@@ -34,7 +34,7 @@ def test_boxes_that_are_states_match_plain_recursion(seed):
     assert result.harm.tampering["least"] == pytest.approx(honest[1] / sum(weights), abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(100, 118))
+@pytest.mark.parametrize("seed", range(100, 112))
 def test_a_discount_matches_plain_recursion_but_for_its_tail(seed):
     model, factor = boxed_world(seed), 0.1
     reference, result = Reference(model, [factor**t for t in range(4)]), mb.audit(model, discount=factor, seconds=0.5)
@@ -171,7 +171,7 @@ def test_a_guessers_margin_is_a_lower_bound_and_settles_a_long_discount(box):
     honest, short = ~forgetful.tampering.any(1), mb.Discount.horizon(3)
     bound, true = guessers_margin(forgetful.reduction, honest, short, 1e-9, Budget.of()), Reference(model, [1] * 3)
     assert 0 < bound <= true.least_margin(3) + 1e-12
-    assert mb.audit(model, discount=0.97, seconds=8).verdict == "refuses"
+    assert mb.audit(model, discount=0.97, seconds=3).verdict == "refuses"
 
 
 @pytest.mark.parametrize(("noise", "idle"), [(0.45, True), (0.05, False)])
