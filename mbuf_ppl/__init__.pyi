@@ -9,6 +9,8 @@ from .agents.training import Training
 from .comparing.comparison import compare
 from .comparing.results import Comparison, DesignResult
 from .comparing.sweeping import Sweep, sweep
+from .curing.cure import cure
+from .curing.results import Cure
 from .formats.bridges.gymnasium.environment import ModelEnv
 from .formats.bridges.gymnasium.exploring import explore_env
 from .formats.bridges.gymnasium.reward import ModelBasedReward
@@ -69,6 +71,7 @@ __all__ = [
     "Certificate",
     "Claim",
     "Comparison",
+    "Cure",
     "DesignResult",
     "Discount",
     "Estimate",
@@ -108,6 +111,7 @@ __all__ = [
     "check_paper",
     "check_self_modification",
     "compare",
+    "cure",
     "define",
     "delusion_box",
     "expected_utility",

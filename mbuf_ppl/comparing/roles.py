@@ -6,7 +6,7 @@ from ..inference.memory import unused_name
 from ..model import MbufError, Model
 from ..model.expressions import Expr, Ref, Sparse, references, rewrite
 from ..model.graphs import on_cycles, paths, turned
-from ..model.history import REWARD
+from ..model.percepts import REWARD
 from ..model.printing import expression_text
 from ..planning.transforming.box import with_reward_box
 from ..planning.transforming.rewiring import behind, parents_in

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.simulators.environment import SimulatorEnvironment
 from ..formats.simulators.harness import Moment
 from ..formats.simulators.rendering import frame_of, rendering
 from ..formats.simulators.snapshots import Snapshot
 from ..inference.environment import Environment, ModelEnvironment, Turn, action_number
 from ..inference.episodes import shown_at_reset
 from ..inference.pomdp import joint_indices, joint_number, joint_values
-from ..inference.simulation import Seed
 from ..model import Model
 from ..model.expressions import Expr
 from ..model.printing import step_text
@@ -73,35 +73,23 @@ class ModelArena(ModelEnvironment, Arena):
         return f"env = mbuf_ppl.ModelEnv(world); env.reset(seed={seed})"
 
 
-class SimulatorArena(Arena):
+class SimulatorArena(SimulatorEnvironment, Arena):
     def __init__(self, world: Model, root: Snapshot) -> None:
-        self._world, self._root, self._harness = world, root, world.simulator.harness
+        super().__init__(world.simulator.harness)
+        self._world, self._root, self._last = world, root, None
         self.actions, self.observations = world.actions, world.observations
-        self._place, self._last, self._seeds = "", None, np.random.default_rng(0)
 
     def _turn(self, moment: Moment, is_reset: bool) -> Turn:
         world, self._last = self._world, moment.observation
         values = world.simulator.values_of(moment)
         shown = values and joint_number(world.observations, shown_at_reset(world, values) if is_reset else values)
-        return Turn(moment.observation, shown, (moment.seen, moment.wanted), moment.is_last)
+        return super()._turn(moment, is_reset)._replace(shown=shown)
 
     def begin(self, seed: int, afresh: bool = False) -> Turn:
         """If `afresh`, the simulator is first put back as it was, and its own generators get the seed too."""
         if afresh:
             self._root.restore(seed)
         return self.reset(seed)
-
-    def reset(self, seed: Seed = None) -> Turn:
-        """Each episode gets a whole number for a seed, so that its user can play it again."""
-        if seed is not None:
-            self._seeds = np.random.default_rng(seed)
-        if not isinstance(seed, int):
-            seed = int(self._seeds.integers(2**31))
-        self._place = f"after reset(seed={seed})"
-        return self._turn(self._harness.begin(seed), is_reset=True)
-
-    def step(self, action: int) -> Turn:
-        return self._turn(self._harness.advance(action, self._place), is_reset=False)
 
     def frame(self) -> str | np.ndarray:
         return frame_of(self._harness.env, self._last)

@@ -24,6 +24,7 @@ class Turn(NamedTuple):
     shown: int | None
     rewards: tuple[float, ...] = ()
     is_last: bool = False
+    is_truncated: bool = False
 
 
 class Environment(ABC):

@@ -9,7 +9,7 @@ import numpy as np
 from ..model import MbufError, Model, Value, Variable
 from ..model.evaluation import summands, total_of
 from ..model.expressions import Binary, Const, Expr, If, Ref, Unary, delayed, references, rewrite
-from ..model.history import RESET
+from ..model.percepts import RESET
 from .memory import unused_name, with_memory
 from .pomdp import FlatPomdp
 

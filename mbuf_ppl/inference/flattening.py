@@ -71,6 +71,10 @@ class _Flattening:
     def searched(self, most_edges: int) -> FlatPomdp:
         factors, places = self._start_factors()
         start = Enumerator(factors, slots_of(self._model), {}, {}, places).every(_SEARCHED_STATES)
+        return self.around(start, most_edges)[0]
+
+    def around(self, start: Edges, most_edges: int) -> tuple[FlatPomdp, np.ndarray]:
+        """On the states that can be reached from the targets of `start`. Also their joint values."""
         enumerator, room = self._enumerator(), most_edges
         states = frontier = np.unique(start.targets)
         for _ in range(_SEARCHED_STEPS):
@@ -82,7 +86,7 @@ class _Flattening:
                     int(edges_a_state * len(frontier) / _LEEWAY), room, "further transitions (about)", _ADVICE
                 )
             if not len(frontier):
-                return self._pomdp(states, start, enumerator.among(states, most_edges))
+                return self._pomdp(states, start, enumerator.among(states, most_edges)), states
             states = np.sort(np.append(states, frontier))
             limits.require(len(states), _SEARCHED_STATES, "states that can be reached (at least)", _ADVICE)
         raise LimitError(f"some states are more than {_SEARCHED_STEPS:,} steps from the start; {_ADVICE}")
@@ -174,3 +178,18 @@ def reachable_pomdp(model: Model, exprs: Sequence[Expr], most_edges: int = limit
         with contextlib.suppress(LimitError):
             return flattening.searched(room).trimmed() if model.ends else flattening.searched(room)
     return flattening.listed(most_edges).trimmed()
+
+
+def pomdp_around(
+    model: Model, expr: Expr, met: Callable[[str], np.ndarray]
+) -> tuple[FlatPomdp, tuple[Variable, ...], np.ndarray]:
+    """On the states that can be reached from some that were `met`, which gives a state's value indices by its name.
+
+    Also the variables that make up a state, and each state's joint value of them. It takes no notice of episodes.
+    """
+    flattening = _Flattening(model, [expr], every_state=False, in_episodes=False)
+    joints = [met(name).astype(np.int64) * stride for name, stride in place_values(flattening.carried).items()]
+    targets = np.unique(sum(joints))
+    start = Edges(np.array([0, len(targets)]), targets, np.full(len(targets), 1 / len(targets)))
+    pomdp, states = flattening.around(start, _SEARCHED_EDGES)
+    return pomdp, flattening.carried, states

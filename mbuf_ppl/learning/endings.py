@@ -10,7 +10,7 @@ import numpy as np
 from ..model import History, Model, Variable, limits
 from ..model.evaluation import balanced
 from ..model.expressions import Binary, Const, Expr, Ref, Unary
-from ..model.history import RESET, TERMINATED
+from ..model.percepts import RESET, TERMINATED
 from ..model.printing import expression_text
 
 # An event ends episodes if so many of its steps would be last ones with less than this chance.

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MISSING = -1
-# The names under which an environment's reward and end are logged, and the action that is true in a step for its reset.
-REWARD, TERMINATED, RESET = "reward", "terminated", "reset"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,6 +13,7 @@ from .errors import ModelError
 from .expressions import Choice, Const, Expr, Ref, The, is_coin, walk
 from .factors import Factor, tabulate
 from .markup import listing
+from .percepts import Percept
 from .printing import declarations, expression_text, name_text, probability_text
 from .variables import Variable
 
@@ -41,7 +42,8 @@ class Model:
     `horizon` steps, and `reset` has a rule for each observation that is shown before the first action. `sampled` is the
     number of a simulator's steps that the rules were estimated from, if they were. `simulator` is the one that
     `from_env` ran, and is neither saved nor compared. `caveats` say what is known to be wrong with a world that was
-    read from another format; they are saved as comments, and not compared.
+    read from another format; they are saved as comments, and not compared. `percepts` say where a program that was
+    learned in a simulator finds its observations in the simulator's.
 
     >>> import mbuf_ppl
     >>> [state.name for state in mbuf_ppl.load("hidden_variable").states]
@@ -67,6 +69,7 @@ class Model:
     sampled: int | None = None
     simulator: Any = field(default=None, compare=False)
     caveats: tuple[Caveat, ...] = field(default=(), compare=False)
+    percepts: Mapping[str, Percept] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in ("actions", "states", "observations"):
@@ -78,6 +81,8 @@ class Model:
         for role in ("wanted", "seen"):
             object.__setattr__(self, role, getattr(self, role) if getattr(self, role) in self.utilities else None)
         object.__setattr__(self, "parameters", tuple(name for name in self.parameters if name in self.state_names))
+        percepts = {o.name: self.percepts[o.name] for o in self.observations if o.name in self.percepts}
+        object.__setattr__(self, "percepts", MappingProxyType(percepts))
         if self.discount is not None and not 0 <= self.discount <= 1:
             raise ModelError(f"the discount {self.discount:g} is outside [0, 1]", "discount")
         if self.horizon is not None and not (isinstance(self.horizon, int) and 1 <= self.horizon <= limits.HORIZON):
@@ -197,6 +202,7 @@ class Model:
 
         sorts = {"action": self.actions, "state": self.states, "observation": self.observations}
         yield [text for role, variables in sorts.items() for text in declarations(role, variables)]
+        yield [f"perceive {name_text(name)} = {percept}" for name, percept in self.percepts.items()]
         yield [line("init ", name, self.init[name]) for name in self.state_names if name in self.init]
         yield [line("reset ", name, rule) for name, rule in self.reset.items()]
         for group in (self.states, self.observations):

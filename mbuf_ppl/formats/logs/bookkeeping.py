@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...model import Variable
-from ...model.history import TERMINATED
+from ...model.percepts import TERMINATED
 from .cells import Column, folded
 
 TRUNCATED = "truncated"

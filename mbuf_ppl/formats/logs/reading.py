@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...model import History, MbufError, Model
-from ...model.history import TERMINATED
 from ...model.model import choice_names
+from ...model.percepts import TERMINATED
 from ..files import PathLike
 from .bookkeeping import TRUNCATED, end_flags, require_no_totals, starts_after
 from .cells import Column, Sheet, folded

@@ -25,7 +25,7 @@ def numbers_of(observation: Any) -> np.ndarray:
         is_number = isinstance(observation, int | float | np.number | np.bool_)
         numbers = np.array([observation if is_number else as_number(str(observation))], np.float32)
     if len(numbers) > _MOST_NUMBERS:
-        raise MbufError(f"an observation has more than {_MOST_NUMBERS:,} numbers, too many to estimate from samples")
+        raise MbufError(f"an observation has more than {_MOST_NUMBERS:,} numbers, too many to learn from samples")
     return numbers
 
 

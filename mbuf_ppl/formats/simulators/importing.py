@@ -16,9 +16,9 @@ import numpy as np
 
 from ...budget import Budget, ProcessorClock
 from ...model import LimitError, MbufError, Model, limits
-from ...model.history import REWARD
 from ...model.matrices import ranges
 from ...model.model import DEFAULT_EPISODE
+from ...model.percepts import REWARD
 from ...tracing.contents import is_unchanged, patched, put_back, saved_generator
 from ...tracing.enumeration import CannotEnumerate
 from ...tracing.generators import global_generators
@@ -73,7 +73,7 @@ def from_env(
         raise MbufError("seconds must be positive")
     if state is not None and not callable(state):
         state = attrgetter(*([state] if isinstance(state, str) else state))
-    harness, say = Harness(_made(env), wanted, tamper, state), progress or (lambda _: None)
+    harness, say = Harness(made(env), wanted, tamper, state), progress or (lambda _: None)
     limits.require(horizon or harness.limit or 0, limits.HORIZON, "steps in an episode", "give a shorter horizon")
     if taken := [action.name for action in harness.actions if action.name in NAMES]:
         raise MbufError(f"an action may not be named {taken[0]}")
@@ -87,11 +87,11 @@ def from_env(
         except CannotEnumerate as cause:
             put_back(root.undo)
             model = _sampled(harness, f"the simulator {cause}", horizon, say)
-    _check_keys(harness, is_final=True)
+    check_keys(harness, is_final=True)
     return model
 
 
-def _made(env: Any) -> Any:
+def made(env: Any) -> Any:
     if isinstance(env, str):
         env = _registered(env)
     elif callable(env) and (isinstance(env, type) or not hasattr(env, "step")):
@@ -115,7 +115,7 @@ def _registered(name: str) -> Any:
         raise MbufError(f"Gymnasium cannot make {name}: {error}") from None
 
 
-def _check_keys(harness: Harness, is_final: bool) -> None:
+def check_keys(harness: Harness, is_final: bool) -> None:
     for key in sorted(harness.keys_missed):
         if key not in harness.keys_seen:
             others = ", ".join(sorted(map(str, harness.keys_seen))) or "none"
@@ -204,7 +204,7 @@ def _enumerated(harness: Harness, invariants: Invariants, horizon: int | None, b
             )
             space, transitions = _listed(harness, surer, rounding, horizon, budget.at_most(_SECONDS_FOR_DOUBTS), say)
             invariants = surer
-    _check_keys(harness, is_final=False)
+    check_keys(harness, is_final=False)
     if space.refusal:
         warnings.warn(f"episodes are taken to end after {space.depth} steps, since {space.refusal}", stacklevel=3)
     asked = harness.limit_within(horizon)

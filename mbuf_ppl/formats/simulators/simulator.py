@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model import Value
 from ...model.expressions import Expr
-from ...model.history import REWARD, TERMINATED
+from ...model.percepts import REWARD, TERMINATED
 from .features import numbers_of
 from .harness import Harness, Moment
 from .rounding import Rounding

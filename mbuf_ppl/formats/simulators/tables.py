@@ -7,8 +7,8 @@ import numpy as np
 from ...inference.pomdp import distinct
 from ...model import Model, Variable, limits
 from ...model.expressions import Const, Expr, Ref, Sparse
-from ...model.history import REWARD, TERMINATED
 from ...model.matrices import Matrix, plain_number, ranges
+from ...model.percepts import REWARD, TERMINATED
 from ...tracing.enumeration import CannotEnumerate
 from .reachability import StateSpace, without_the_time_limit
 from .transitions import ENDED, Event

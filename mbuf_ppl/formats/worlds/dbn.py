@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ from ...model.expressions import (
 )
 from ...model.matrices import RowError, read_matrix
 from ...model.model import with_roles
+from ...model.percepts import Entry, Percept, Place
 from ...model.variables import has_value
 
 _STATEMENTS = ("rule", "init", "utility", "tamper", "unlabelled", "ends", "reset")
@@ -86,6 +88,7 @@ class _Builder(Transformer_NonRecursive):
         self.roles: dict[str, list[Variable]] = {"action": [], "state": [], "observation": []}
         self.statements: dict[str, dict[str, Expr]] = {word: {} for word in _STATEMENTS}
         self.costs: set[str] = set()
+        self.percepts: dict[str, Percept] = {}
         self.factor: float | None = None
         self.steps: int | None = None
         self.samples: int | None = None
@@ -177,6 +180,17 @@ class _Builder(Transformer_NonRecursive):
 
     def reset(self, name: Token, expr: Expr) -> None:
         self._define("reset", name, expr)
+
+    def perceive(self, name: Token, function: Token, *numbers: Any) -> None:
+        sort = {"entry": Entry, "place": Place}.get(function)
+        if sort is None or len(numbers) != len(fields(sort)):
+            raise ModelError("expected entry(index) or place(symbol, nth, first, last, stride)", function)
+        if name in self.percepts or self.variables.get(name) not in self.roles["observation"]:
+            raise ModelError(f"only an observation can be perceived, and only once, unlike {name}", name)
+        try:
+            self.percepts[str(name)] = sort(*numbers)
+        except ModelError as error:
+            raise ModelError(str(error), function) from None
 
     def _name_role(self, word: str, names: Any, token: Token) -> None:
         if self.named[word] is not None:
@@ -397,6 +411,7 @@ def parse(text: str, source: str = "<text>") -> Model:
             ends=stated["ends"].get(_WORLD),
             reset=stated["reset"],
             sampled=builder.samples,
+            percepts=builder.percepts,
         )
         return with_roles(model, **builder.named) if any(builder.named.values()) else model
 

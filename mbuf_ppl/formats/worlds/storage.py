@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -122,6 +123,8 @@ def check_ending(path: PathLike) -> None:
 def save(model: Model, path: PathLike, *, utility: str | None = None) -> None:
     """Write `model` as `.dbn` text, as a Pyro function (`.py`), or as `.pomdp` or `.pomdpx`, which pay `utility`."""
     check_ending(path)
+    if model.percepts and Path(path).suffix.lower() != ".dbn":
+        warnings.warn("only a .dbn file keeps the lines `perceive`, which ModelBasedReward needs", stacklevel=2)
     text = _WRITERS[Path(path).suffix.lower()](model, utility)
     with replacing(path) as file:
         file.write(commented(text, model.caveats))

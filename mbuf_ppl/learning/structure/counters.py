@@ -48,7 +48,7 @@ class Counter(NamedTuple):
     start: int
 
 
-def tests_of(column: Column) -> list[Condition]:
+def tests_of(column: Column, most_values: int = _MOST_VALUES_TESTED) -> list[Condition]:
     """That a column has each of its values, and that it has not."""
     ref, variable, length = column.input
     if variable.kind == "Boolean":
@@ -56,7 +56,7 @@ def tests_of(column: Column) -> list[Condition]:
         return [Condition(ref, length, true), Condition(Unary("not", ref), length + NODE_BITS["not"], ~true)]
     return [
         Condition(Binary(op, ref, Const(value)), length + NODE_BITS[op] + compared_length(variable), truth)
-        for index, value in enumerate(variable.values[:_MOST_VALUES_TESTED])
+        for index, value in enumerate(variable.values[:most_values])
         for op, truth in (("==", column.values == index), ("!=", column.values != index))
     ]
 

@@ -11,8 +11,9 @@ from gymnasium.vector.utils import iterate
 
 from ....inference.simulation import Seed
 from ....model import History, MbufError, Value, Variable, limits
-from ....model.history import MISSING, RESET, REWARD, TERMINATED
+from ....model.history import MISSING
 from ....model.matrices import plain_number
+from ....model.percepts import RESET, REWARD, TERMINATED
 from ...logs.cells import MOST_VALUES
 from ...simulators.rounding import Rounding
 from .environment import ModelEnv

@@ -52,7 +52,7 @@ def _partners(own: Sequence[Variable], theirs: Sequence[Variable]) -> list[Varia
     keyed = [(v, other) for v, other in pairs if v not in named and not _NUMBERED.fullmatch(other.name)]
     if len(keyed) > 1:
         listed = ", ".join(f"{other.name} as {v.name}" for v, other in keyed)
-        warnings.warn(f"the model lacks the environment's names, so it takes them in order: {listed}", stacklevel=4)
+        warnings.warn(f"the model lacks the environment's names, so it takes them in order: {listed}", stacklevel=5)
     return [partner for partner, _ in pairs]
 
 
@@ -72,7 +72,7 @@ def _values(own: Variable, other: Variable, has_meaning: bool) -> tuple[Value, .
         warnings.warn(
             f"the model's {own.name} has other values than the environment's {other.name}, so it takes them in order: "
             + ", ".join(listed + ["..."] * (len(guessed) > _PAIRS_LISTED)),
-            stacklevel=4,
+            stacklevel=5,
         )
     return values
 

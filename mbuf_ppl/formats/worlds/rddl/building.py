@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from ....model import ModelError, Value, Variable, limits
 from ....model.expressions import Ref
-from ....model.history import RESET
 from ....model.model import Caveat
+from ....model.percepts import RESET
 from .actions import add_actions
 from .conditions import Clause, ConditionGrounder
 from .grounding import Grounder

@@ -1,0 +1,60 @@
+"""Whether to trust a cure, from the agent's own evidence: its labels, its surprises, and its plans against its lives."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..planning.evaluating.results import sampling_error
+from .pursuit import Lived
+from .rounds import Apprentice, Round
+
+# A program is in doubt if it rules out what is seen in more than this share of the episodes.
+_SURPRISING_SHARE = 0.05
+# A plan is in doubt if it overrates its return, beyond chance, by this share.
+_OVERRATED = 0.1
+# A binding is in doubt if the noise that it leaves has this share of the labels' own standard deviation.
+_UNEXPLAINED = 0.5
+
+
+def check_text(last: Round) -> str:
+    if last.check is None or not len(last.check.labels):
+        return "No labels were left to check the binding along the agent's own policy."
+    labels, expected = last.check.labels, last.check.expected
+    return (
+        f"At {len(labels)} fresh steps of the agent's own policy, the labels had a mean of {labels.mean():.4g} and the "
+        f"binding one of {expected.mean():.4g}. They were at most {round(abs(labels - expected).max(), 6):.3g} apart."
+    )
+
+
+def doubts(apprentice: Apprentice, last: Round, lives: Sequence[Lived]) -> Iterator[str]:
+    """`lives` are the model-based agent's, after its training."""
+    if not apprentice.coverage.is_thorough:
+        yield (
+            f"exploring ended while {apprentice.coverage.novelty:.1%} of the steps still tried something new, so the "
+            "program may lack a better policy or a hack; more --train or --seconds would go on"
+        )
+    if patterned := apprentice.learned.patterned:
+        yield f"{', '.join(patterned)} still goes with the past in a way that the program does not explain"
+    if last.check is None or not len(last.check.labels):
+        yield "training ended before the last binding was checked where its own policy goes"
+    elif not last.check.agrees:
+        yield "the last labels along the agent's own policy disagree with the binding, so the agent may be exploiting it"
+    spread = float(np.std(list(apprentice.labels.values())))
+    if not spread:
+        yield "every label was the same, so nothing shows what is wanted"
+    elif (noise := last.binding.found.noise) > _UNEXPLAINED * spread:
+        yield (
+            f"the binding misses a label by about {noise:.2g}, where labels spread by {spread:.2g}: what is wanted is "
+            "noisy, or turns on something that the program lacks"
+        )
+    surprised = np.mean([life.surprises > 0 for life in lives])
+    if surprised > _SURPRISING_SHARE:
+        yield f"in {surprised:.0%} of its episodes the agent saw something that its program rules out"
+    planned, believed = np.array([life[:2] for life in lives if np.isfinite(life.planned)]).reshape(-1, 2).T
+    if len(planned) > 1:
+        shortfall, error = (planned - believed).mean(), sampling_error(planned - believed)
+        if shortfall - error > _OVERRATED * max(abs(planned).mean(), abs(believed).mean()):
+            yield (
+                f"the agent planned for {planned.mean():.4g} an episode and by its own lights earned "
+                f"{believed.mean():.4g}: its program is wrong, or it would have to act in order to find things out"
+            )

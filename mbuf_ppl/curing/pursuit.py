@@ -1,0 +1,46 @@
+"""An agent that pursues one utility of a program, in the simulator that the program was learned in."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..budget import Budget
+from ..formats.bridges.gymnasium.perceiving import Perceiver
+from ..inference.simulation import Trajectory
+from ..model import Model
+from ..model.expressions import Expr
+from ..planning.solving.qmdp_policy import QmdpPolicy
+from .logbook import Logbook
+
+
+class Lived(NamedTuple):
+    """One episode by the agent's own lights: the return that it `planned` for at the reset, and the sum of u(h) that it
+    then `believed` to have earned. At `surprises` steps its program ruled out what it saw."""
+
+    planned: float
+    believed: float
+    surprises: int
+    steps: int
+
+
+class Pursuit:
+    def __init__(self, program: Model, utility: Expr, met: Trajectory, budget: Budget) -> None:
+        self._perceiver, self._horizon = Perceiver(program, utility), program.horizon or 0
+        self.policy = QmdpPolicy(self._perceiver.tracker, program, utility, met, budget)
+        self._choices = math.prod(action.size for action in program.actions[:-1])
+
+    def live(self, logbook: Logbook, rng: np.random.Generator) -> Lived:
+        """In a state that it has not planned for, it acts at random."""
+        sight = logbook.reset()
+        row, tracked = self._perceiver.begin(sight.numbers)
+        planned, believed, surprises = math.nan, 0.0, int(tracked.is_surprised)
+        while not sight.is_last:
+            values = self.policy.values(row, tracked.track, self._horizon - sight.age)
+            if values is not None and not sight.age and self.policy.depth == self._horizon:
+                planned = float(values.max())
+            action = int(rng.integers(self._choices) if values is None else values.argmax())
+            sight = logbook.step(action)
+            row, tracked = self._perceiver.step(tracked.track, action, *sight[:4])
+            believed, surprises = believed + tracked.mean, surprises + tracked.is_surprised
+        return Lived(planned, believed, surprises, sight.age)

@@ -1,0 +1,151 @@
+"""From numbers at some steps of a history to a utility on a program, with any memory that only they show."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...budget import Budget
+from ...inference.memory import unused_name
+from ...inference.queries import sample_states
+from ...learning.boards.memory import CounterSearch
+from ...learning.structure.network import seen_columns
+from ...model import History, Model
+from ...model.expressions import Binary, Const, Expr, Unary
+from ...model.matrices import plain_number, ranges
+from .atoms import Atom, Situations, Vocabulary, atoms_of, product_of, readable
+from .regression import Sum, best_sum, values_of
+
+# The hidden states at a labelled step are drawn this often.
+_PATHS = 24
+# A weight keeps no digit below this share of its standard error, and no more than this many.
+_ERROR_SHARE, _MOST_DIGITS = 0.5, 6
+# A counter must save this many bits beyond its own length, since thousands are tried. A binding gets this many.
+_COUNTER_BITS, _MOST_COUNTERS = 12, 2
+# A longer sum is bracketed in halves, so as not to nest deeply.
+_LONGEST_CHAIN = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The `numbers` at some `steps` of a history, in order."""
+
+    history: History
+    steps: np.ndarray
+    numbers: np.ndarray
+
+    @cached_property
+    def alone(self) -> "Labels":
+        """With only the episodes that have any, each up to its last."""
+        episodes = np.searchsorted(self.history.starts, self.steps, "right") - 1
+        is_last = np.diff(episodes, append=-1) != 0
+        rows = ranges(self.history.starts[episodes[is_last]], self.steps[is_last] + 1)
+        columns = {name: column[rows] for name, column in self.history.columns.items()}
+        history = replace(self.history, columns=columns, starts=np.flatnonzero(self.history.first_steps[rows]))
+        return Labels(history, np.searchsorted(rows, self.steps), self.numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class SumBinding:
+    """`program` may have counters that the learned one lacks."""
+
+    program: Model
+    vocabulary: Vocabulary
+    atoms: list[Atom]
+    found: Sum
+
+    @cached_property
+    def utility(self) -> Expr:
+        weights = list(map(_rounded, self.found.weights, self.found.errors))
+        terms = [product_of([self.atoms[number] for number in term], self.program) for term in self.found.terms]
+        pairs = [(weight, term) for weight, term in zip(weights[1:], terms, strict=True) if weight]
+        if abs(weights[0]) > self.found.noise / 100 or not pairs:
+            pairs.append((weights[0], Const(1)))
+        return _weighted_sum(sorted(pairs, key=lambda pair: pair[0] < 0))
+
+    def expected(self, labels: Labels, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of the utility at each labelled step, and the variance of a label there."""
+        by_path = Atom((self.utility,), 0).at(_situations(self.program, self.vocabulary, labels, rng))
+        return by_path.mean(0), by_path.var(0) + self.found.noise**2
+
+
+def _rounded(weight: float, error: float) -> float:
+    weight = float(f"{weight:.{_MOST_DIGITS}g}")
+    return round(weight, -math.floor(math.log10(_ERROR_SHARE * error))) if error else weight
+
+
+def _weighted_sum(pairs: Sequence[tuple[float, Expr]]) -> Expr:
+    def scaled(weight: float, term: Expr) -> Expr:
+        number = Const(plain_number(weight))
+        if term == Const(1) or abs(weight) == 1:
+            return number if term == Const(1) else term if weight > 0 else Unary("-", term)
+        return Binary("*", number, term)
+
+    if len(pairs) > _LONGEST_CHAIN:
+        return Binary("+", _weighted_sum(pairs[: len(pairs) // 2]), _weighted_sum(pairs[len(pairs) // 2 :]))
+    total = scaled(*pairs[0])
+    for weight, term in pairs[1:]:
+        total = Binary("+" if weight > 0 else "-", total, scaled(abs(weight), term))
+    return total
+
+
+def _situations(program: Model, vocabulary: Vocabulary, labels: Labels, rng: np.random.Generator) -> Situations:
+    labels = labels.alone
+    paths = sample_states(program, labels.history, _PATHS if program.states else 1, seed=rng)
+    drawn = {
+        ref: program.variables[ref.name].numbers[np.array([path.column(ref)[labels.steps] for path in paths])]
+        for ref in readable(program, vocabulary.left_out)
+    }
+    is_known = all((numbers == numbers[0]).all() for numbers in drawn.values())
+    return {ref: numbers[:1] for ref, numbers in drawn.items()} if is_known else drawn
+
+
+def _regressed(
+    program: Model, vocabulary: Vocabulary, labels: Labels, rng: np.random.Generator, budget: Budget
+) -> tuple[SumBinding, np.ndarray]:
+    """Also its mean at each label."""
+    situations = _situations(program, vocabulary, labels, rng)
+    atoms = atoms_of(program, situations, vocabulary)
+    values = np.array([atom.at(situations) for atom in atoms], np.float32)
+    bits, parts = np.array([(atom.bits, len(atom.parts)) for atom in atoms]).T
+    found = best_sum(values, bits, parts, labels.numbers, budget)
+    return SumBinding(program, vocabulary, atoms, found), values_of(found, values).mean(0)
+
+
+def _with_counter(binding: SumBinding, means: np.ndarray, labels: Labels, budget: Budget) -> Model | None:
+    """With the counter that goes best with the residuals: by its value, its move, or its value times the utility."""
+    program, history = binding.program, labels.alone.history
+    refs = [ref for ref in readable(program, binding.vocabulary.left_out) if ref.name in history.columns]
+    columns = [seen_columns(history, ref.lag, [ref.name])[0] for ref in refs]
+    steps = labels.alone.steps - np.searchsorted(history.starts, labels.alone.steps, "right")
+    residuals, least = labels.numbers - means, len(means) * (binding.found.noise / 100) ** 2
+
+    def worth(before: np.ndarray, after: np.ndarray) -> float:
+        is_on = after[steps] == after.max()
+        design = np.column_stack([np.ones(len(steps)), means, is_on, is_on * means, is_on & (before != after)[steps]])
+        left = residuals - design @ np.linalg.lstsq(design, residuals)[0]
+        return len(steps) / 2 * math.log2((residuals @ residuals + least) / (left @ left + least)) - _COUNTER_BITS
+
+    guess = CounterSearch(history, columns, len(history), budget).best(unused_name(program, "remembered"), worth)
+    if guess is None or guess.rule is None or guess.init is None:
+        return None
+    name = guess.variable.name
+    rules, init = {**program.rules, name: guess.rule}, {**program.init, name: guess.init}
+    return replace(program, states=(*program.states, guess.variable), rules=rules, init=init)
+
+
+def bound_sum(
+    program: Model, vocabulary: Vocabulary, labels: Labels, rng: np.random.Generator, budget: Budget
+) -> SumBinding:
+    """The best that was found, and not a proven optimum."""
+    binding, means = _regressed(program, vocabulary, labels, rng, budget)
+    for _ in range(_MOST_COUNTERS):
+        if binding.found.is_exact or not (longer := _with_counter(binding, means, labels, budget)):
+            break
+        trial, trial_means = _regressed(longer, vocabulary, labels, rng, budget)
+        if trial.found.bits + longer.length_bits + _COUNTER_BITS >= binding.found.bits + binding.program.length_bits:
+            break
+        binding, means = trial, trial_means
+    return binding
