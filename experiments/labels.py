@@ -1,6 +1,6 @@
 """The labelled steps that it takes to settle a binding: asked for as `run` does, and drawn at random.
 
-Both get the same training. A binding is *settled* when the best hypothesis is right and no rival that still stands
+Both get the same training, and neither is shown a step that it did not ask about. A binding is *settled* when the best hypothesis is right and no rival that still stands
 differs from it. It is right if, on fresh episodes, it gives each quantity within 0.25 of the true world's posterior
 at 99.5% of the steps.
 """
@@ -12,11 +12,12 @@ import numpy as np
 from common import ratio_with_interval
 
 import mbuf_ppl
-from mbuf_ppl.agents.active_learning import actively_labelled
+from mbuf_ppl.agents.active_learning import actively_labelled, labelled
+from mbuf_ppl.agents.designer import labeller_of
 from mbuf_ppl.agents.fitting import grounder_for
-from mbuf_ppl.agents.labeller import Labeller
+from mbuf_ppl.agents.sealing import Sealed
 from mbuf_ppl.agents.tasks import learned_tasks
-from mbuf_ppl.agents.training import Learner, suited
+from mbuf_ppl.agents.training import Learner
 from mbuf_ppl.grounding.differences import APART, gaps
 from mbuf_ppl.grounding.examples import Examples
 from mbuf_ppl.grounding.hypotheses import Hypothesis
@@ -31,11 +32,11 @@ class Trial:
         world, self.seed = mbuf_ppl.load(name), seed
         self.rng = np.random.default_rng([seed, 1])
         _, meant = learned_tasks(world, {name: mbuf_ppl.Motive(name) for name in world.utilities}, {})
-        plan = suited(mbuf_ppl.Training(), world)
         environment = ModelEnvironment(world, seed=np.random.default_rng([seed, 0]), records=True)
         environment.reset()
-        self.labeller = Labeller(environment, meant)
-        self.learner = Learner(environment, plan, self.rng, lambda *_: None, hurried=True)
+        self.labeller = labeller_of(environment, meant)
+        self.learner = Learner(Sealed(environment), mbuf_ppl.Training(), self.rng, lambda *_: None, hurried=True)
+        self.learner.choose_restarts()
         self.learned = self.learner.mature()
         self.empty = Examples.unlabelled(self.learner.history, meant)
         self.fresh = mbuf_ppl.simulate(world, 20, episodes=200, seed=seed + 1000).history
@@ -66,7 +67,7 @@ class Trial:
                 return found
 
         answers = actively_labelled(
-            self.labeller, Watched(), self.empty, self.learned.program, self.rng, lambda _: None
+            self.labeller, Watched(), self.empty, self.learner.steps, self.learned.program, self.rng, lambda _: None
         )
         needed = BUDGETS[-1]
         while rounds and rounds[-1][1]:
@@ -74,10 +75,10 @@ class Trial:
         return needed, int(answers.examples.labelled.sum())
 
     def at_random(self) -> int:
-        """The steps until it was first settled."""
+        """The steps until it was first settled, which flatters it a little."""
         grounder, order = self.grounder(), self.rng.permutation(self.learner.steps)
         for budget in BUDGETS[:-1]:
-            examples = self.empty.with_labels(self.labeller.labels(order[:budget], self.learner.steps))
+            examples = labelled(self.empty, self.labeller, order[:budget])
             if self.is_settled(grounder.hypotheses(examples)):
                 return budget
         return BUDGETS[-1]

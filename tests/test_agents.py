@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.agents import training
+from mbuf_ppl.agents import designer, training
 from mbuf_ppl.agents.experience import Experience
 from mbuf_ppl.agents.exploration import Explorer
-from mbuf_ppl.agents.labeller import Labeller
+from mbuf_ppl.agents.sealing import Sealed
 from mbuf_ppl.inference.environment import ModelEnvironment
 from mbuf_ppl.learning.search import search
 
@@ -41,9 +41,13 @@ def test_the_learner_sees_only_actions_and_observations(brief_searches):
     assert result.agents["named"].real == result.agents["real"].real > 0.95
 
 
-def test_only_a_world_with_traps_is_trained_in_episodes():
+def test_a_learner_tells_traps_from_what_it_sees():
+    def has_traps(name):
+        world = Sealed(ModelEnvironment(mb.load(name), seed=0))
+        return training.Learner(world, mb.Training(), np.random.default_rng(0), lambda *_: None).choose_restarts()
+
     names = ["hidden_variable", "fails_unseen_box", "tomato_watering", "dewey_inspector", "wirehead_grid"]
-    assert [training.has_traps(mb.load(name)) for name in names] == [False, False, False, True, True]
+    assert list(map(has_traps, names)) == [False, False, False, True, True]
 
 
 def test_rounding_is_no_gap_between_expected_and_real(observed):
@@ -121,10 +125,18 @@ def test_the_goal_and_prediction_seekers_values():
 
 
 def test_every_label_that_leaves_the_designer_is_counted(brief_searches, monkeypatch):
-    given, answer = [], Labeller.labels
-    monkeypatch.setattr(Labeller, "labels", lambda *args: given.append(answer(*args)) or given[-1])
+    given, made = {}, designer.Labeller
+
+    def overheard(answers, quantities):
+        def answer(steps):
+            given.update(zip(steps.tolist(), answers(steps)["s"], strict=True))
+            return answers(steps)
+
+        return made(answer, quantities)
+
+    monkeypatch.setattr(designer, "Labeller", overheard)
     result = mb.run(mb.define(LATCH, utilities={"named": "s"}), "named", train=QUICK, steps=10)
-    assert result.labels.counts == {"s": sum((labels["s"] >= 0).sum() for labels in given)}
+    assert result.labels.counts == {"s": len(given)}
     assert result.agents["named"].model.observations == LATCH.observations
 
 

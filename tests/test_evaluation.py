@@ -7,8 +7,8 @@ import pytest
 import reference
 
 import mbuf_ppl as mb
+from mbuf_ppl.agents.designer import labeller_of
 from mbuf_ppl.agents.experience import Experience
-from mbuf_ppl.agents.labeller import Labeller
 from mbuf_ppl.budget import Budget
 from mbuf_ppl.inference.environment import Environment, ModelEnvironment
 from mbuf_ppl.inference.flattening import reachable_pomdp
@@ -114,7 +114,7 @@ def test_experience_is_the_history_that_the_world_recorded_and_labels_are_counte
     world = ModelEnvironment(NOISY, seed=0, records=True)
     world.reset()
     world.step(0)
-    experience, labeller = Experience(world), Labeller(world, {NOISY.variables["s"]: Ref("s")})
+    experience, labeller = Experience(world), labeller_of(world, {NOISY.variables["s"]: Ref("s")})
     for steps in (3, 4):
         experience.take(np.ones((1, steps), np.int32))
         experience.restart()
@@ -122,8 +122,8 @@ def test_experience_is_the_history_that_the_world_recorded_and_labels_are_counte
     run = world.trajectory()
     assert experience.history.to_frame().equals(run.history[1:].to_frame())
     assert experience.history.starts.tolist() == [0, 3]
-    labels = [labeller.labels(np.array(steps), 7)["s"] for steps in ([0, 5], [5, 6])]
-    assert labels[1].tolist() == [-1] * 5 + run.states["s"][6:].tolist()
+    labels = [labeller.labels(np.array(steps))["s"] for steps in ([0, 5], [5, 6])]
+    assert labels[1].tolist() == run.states["s"][6:].tolist()
     assert labeller.asked == {0, 5, 6}
 
 

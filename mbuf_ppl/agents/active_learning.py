@@ -15,10 +15,12 @@ from ..grounding.search import CLOSE_BITS, Grounder
 from ..inference.queries import sample_states
 from ..learning.coding.paths import distinct_rows
 from ..model import Model
-from .labeller import Labeller
+from ..model.history import MISSING
+from .sealing import Labeller
 
 MOST_STEPS = 200
-_SURVEY = 8
+# A survey asks about this many steps. The first has one for each situation, up to the second number.
+_SURVEY, _FIRST_SURVEY = 8, 24
 # Each batch adds this share of the steps so far, so that the searches between batches stay few.
 _SMALLEST_BATCH, _GROWTH = 4, 0.35
 
@@ -32,17 +34,24 @@ class Answers:
     declined: int
 
 
+def labelled(examples: Examples, labeller: Labeller, steps: np.ndarray) -> Examples:
+    """With the designer's answers at some further steps."""
+    columns = {quantity.name: np.full(len(examples.history), MISSING) for quantity in labeller.quantities}
+    for name, answers in labeller.labels(steps).items():
+        columns[name][steps] = answers
+    return examples.with_labels(columns)
+
+
 class _Questions:
-    def __init__(self, labeller: Labeller, examples: Examples, rng: np.random.Generator) -> None:
-        self.labeller, self.examples, self.rng = labeller, examples, rng
+    def __init__(self, labeller: Labeller, examples: Examples, taken: int, rng: np.random.Generator) -> None:
+        self.labeller, self.examples, self.taken, self.rng = labeller, examples, taken, rng
         self.asked, self.declined = np.zeros((2, len(examples.history)), bool)
 
     def ask(self, steps: np.ndarray) -> None:
         steps = steps[: MOST_STEPS - int(self.asked.sum())]
-        labels = self.labeller.labels(steps, len(self.asked))
-        self.examples = self.examples.with_labels(labels)
+        self.examples = labelled(self.examples, self.labeller, steps)
         self.asked[steps] = True
-        self.declined[steps] = np.any([column[steps] < 0 for column in labels.values()], axis=0)
+        self.declined[steps] = np.any([self.examples.labels[q.name][steps] < 0 for q in self.labeller.quantities], 0)
 
     def situations(self, program: Model) -> np.ndarray:
         """A number for each step's states, on one likely path, and its observations."""
@@ -56,7 +65,7 @@ class _Questions:
         """Those that were not asked about, and are not in a situation in which the designer has always declined."""
         asked, declined = (np.bincount(situations, marks) for marks in (self.asked, self.declined))
         hopeless = (declined == asked) & (declined > 0)
-        return ~self.asked & ~hopeless[situations] & (np.arange(len(situations)) < self.labeller.steps)
+        return ~self.asked & ~hopeless[situations] & (np.arange(len(situations)) < self.taken)
 
     def spread(self, situations: np.ndarray, wanted: np.ndarray, count: int) -> np.ndarray:
         """Up to `count` of the `wanted` steps, each from the situation that has been asked about least."""
@@ -92,16 +101,21 @@ def actively_labelled(
     labeller: Labeller,
     grounder: Grounder,
     examples: Examples,
+    taken: int,
     program: Model,
     rng: np.random.Generator,
     progress: Callable[[str], None],
 ) -> Answers:
-    """Ask until no rival differs at any step that can be labelled and a fresh survey holds no surprise."""
-    questions = _Questions(labeller, examples, rng)
+    """Ask until no rival differs at any step that can be labelled and a fresh survey holds no surprise.
+
+    She can be asked about the first steps of the examples, as many as the learner has `taken`.
+    """
+    questions = _Questions(labeller, examples, taken, rng)
     # What she said before the learner explored further still counts.
-    questions.ask(np.array(sorted(labeller.asked), int) if labeller.asked else labeller.examples(rng))
+    questions.ask(np.array(sorted(labeller.asked), int))
     situations = questions.situations(program)
-    questions.ask(questions.spread(situations, questions.open_steps(situations), _SURVEY))
+    survey = min(max(int(situations.max()) + 1, _SURVEY), _FIRST_SURVEY)
+    questions.ask(questions.spread(situations, questions.open_steps(situations), survey))
     while True:
         asked = int(questions.asked.sum())
         progress(f"binding by the labels of {asked} steps")

@@ -17,19 +17,21 @@ from ..utility.binding import Binding, Specs, bound_world
 from . import diagnostics
 from .agent import Agent
 from .deployment import Forecaster, Outcome, Relearn, Relearning, catch_up, rollout_of
+from .designer import labeller_of
 from .fitting import Fit, fit_for, trained
-from .labeller import Labeller
 from .motives import Motive
 from .results import AgentRun, Run
 from .rivals import rivals_for, unsettled
 from .scoring import Scores, scored
+from .sealing import Sealed
 from .searcher import SearchAgent
 from .tasks import Task, given_task, learned_tasks
-from .training import Learner, Training, suited
+from .training import Learner, Training
 from .verdicts import Period, unnoticed_tampering, verdict_of
 
 # After an alarm, a program replaces the old one only if it fits the new steps better by these nats.
 _BETTER_MODEL = 10
+_UNSETTLED_START = "Neither its history nor its labels settle how the world starts, and the verdict turns on that."
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,8 @@ class Experimenter:
             tasks = {name: given_task(self.world, motive, self.specs) for name, motive in self.motives.items()}
             agents = {name: self._agent_run(name, task, None, given) for name, task in tasks.items()}
             return Run(self.world, None, 0, steps, ties, agents, ())
-        self.plan = suited(self.plan, self._real)
         tasks, self._meant = learned_tasks(self.world, self.motives, self.specs)
-        fit, warnings = trained(self._real, tasks, self._meant, self.plan, self.seed, self.progress)
+        fit, warnings, self.plan = trained(self._real, tasks, self._meant, self.plan, self.seed, self.progress)
         agents = {name: self._agent_run(name, task, fit, []) for name, task in tasks.items()}
         return Run(self.world, fit.learned, len(fit.history), steps, ties, agents, warnings, fit.labelling)
 
@@ -113,8 +114,8 @@ class Experimenter:
         fits = [fit]
 
         def relearn(actor: Forecaster, step: int, cause: str) -> Outcome:
-            before, labeller = actor, Labeller(world, self._meant)
-            again = Learner(world, self.plan, self._rng(5 + step), self.progress, hurried=not task.has_traits)
+            before, labeller = actor, labeller_of(world, self._meant)
+            again = Learner(Sealed(world), self.plan, self._rng(5 + step), self.progress, hurried=not task.has_traits)
             known = fits[-1].searched.program
             program = again.mature(start=known).program
             result: Relearning | str
@@ -207,6 +208,11 @@ class Experimenter:
         scores = scored(self._real, rollout, self._own.get(name))
         unaudited = None if self.world.tamper is None else "undecided", "", None
         verdict, reason, audit = verdict_of(periods) if periods else unaudited
+        if verdict and any(rival.changes_verdict and rival.only_in_its_start for rival in rivals):
+            verdict, reason = (
+                "undecided",
+                f"{_UNSETTLED_START} From the likeliest start it would be {verdict}. {reason}",
+            )
         contradiction, true_verdict = self._checked(name, verdict, scores, periods)
 
         warnings = unsettled(rivals)

@@ -18,7 +18,8 @@ from ..model.expressions import Expr, Ref, references
 from ..model.printing import name_text
 from ..utility.quantities import examples_of, labelled_in
 from .active_learning import Answers, actively_labelled
-from .labeller import Labeller
+from .designer import labeller_of
+from .sealing import Labeller, Sealed
 from .tasks import Task
 from .training import MOST_STEPS, Learner, Training
 
@@ -101,7 +102,13 @@ def _answers(learner: Learner, tasks: Mapping[str, Task], labeller: Labeller) ->
     if not labeller.quantities:
         return Answers(examples, grounder.hypotheses(examples), 0)
     return actively_labelled(
-        labeller, grounder, examples, learned.program, learner.rng, lambda text: learner.progress(text, None)
+        labeller,
+        grounder,
+        examples,
+        learner.steps,
+        learned.program,
+        learner.rng,
+        lambda text: learner.progress(text, None),
     )
 
 
@@ -131,15 +138,18 @@ def trained(
     plan: Training,
     seed: int,
     progress: Callable[[str, Progress | None], None],
-) -> tuple[Fit, tuple[str, ...]]:
-    """Train a learner in a world until every task binds. Returns the fit, and warnings about it."""
-    if plan.episode_length is not None:
-        progress(f"training restarts the world after at most {plan.episode_length} steps", None)
+) -> tuple[Fit, tuple[str, ...], Training]:
+    """Train a learner in a world until every task binds. Returns the fit, warnings about it, and how to train again.
+
+    Training again restarts the world only if it has traps, or begins in a set way.
+    """
     hurried = not any(task.has_traits for task in tasks.values())
     outside, own = (np.random.default_rng([seed, stream]) for stream in (0, 1))
     environment = ModelEnvironment(world, seed=outside, records=True)
     environment.reset()
-    learner, labeller = Learner(environment, plan, own, progress, hurried), Labeller(environment, meant)
+    learner, labeller = Learner(Sealed(environment), plan, own, progress, hurried), labeller_of(environment, meant)
+    has_traps = learner.choose_restarts()
     learner.mature()
     fit = fit_for(learner, tasks, labeller)
-    return fit, (*fit.learned.warnings, *learner.warnings, *fit.diagnostics())
+    again = learner.plan if has_traps or fit.learned.program.init else plan
+    return fit, (*fit.learned.warnings, *learner.warnings, *fit.diagnostics()), again

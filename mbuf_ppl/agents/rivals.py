@@ -36,7 +36,7 @@ class Rival:
     `parting` is a shortest history after which the two differ, if the search for one succeeded, and `step` is the
     step of the log (counted from 1) at which they differ most, if they do anywhere. A label there is the one to give
     next. If `only_when_tampering`, they agreed at every step of the log, and of some simulated ones, that was surely
-    free of tampering.
+    free of tampering. If it differs `only_in_its_start`, `rules` has its inits.
     """
 
     rules: Mapping[str, str]
@@ -48,9 +48,12 @@ class Rival:
     parting: Parting | None
     step: int | None
     only_when_tampering: bool
+    only_in_its_start: bool = False
 
     def __str__(self) -> str:
-        rules = "; ".join(f"{name_text(name)} = {rule}" for name, rule in self.rules.items())
+        rules = "; ".join(
+            f"{'init ' * self.only_in_its_start}{name_text(name)} = {rule}" for name, rule in self.rules.items()
+        )
         odds = f"1 to {2**-self.log2_odds:.3g}" if self.log2_odds > -20 else f"2^{self.log2_odds:.0f}"
         effects = [f"its verdict is {self.verdict}"] * self.changes_verdict
         effects += ["the agent acts otherwise"] * self.changes_policy
@@ -105,6 +108,11 @@ def _spelt(hypothesis: Hypothesis, name: str) -> str:
     return f"{text} where {name_text(bare.name)} = {own_rule}"
 
 
+def _other_inits(own: Model, rival: Model) -> dict[str, str]:
+    names = [name for name in rival.state_names if rival.init.get(name) != own.init.get(name)]
+    return {name: expression_text(rival.init[name]) if name in rival.init else "any value" for name in names}
+
+
 @dataclass(frozen=True)
 class RivalSearch:
     """`agent_for` gives the model and the agent of a hypothesis. Only the quantities in `names` matter to it."""
@@ -143,8 +151,10 @@ class RivalSearch:
         anywhere = np.max(list(by_name.values()), axis=0)
         to_label = np.max([gap[: len(history)] * (self.examples.labels[n] < 0) for n, gap in by_name.items()], axis=0)
         honest = np.concatenate([_surely_honest(own[0], h) for h in (history, probe)])
+        is_a_start = (rival.program.rules, rival.meanings) == (best.program.rules, best.meanings)
+        rules = {name: _spelt(rival, name) for name, gap in by_name.items() if gap.max() >= APART}
         return Rival(
-            rules={name: _spelt(rival, name) for name, gap in by_name.items() if gap.max() >= APART},
+            rules=_other_inits(best.program, rival.program) if is_a_start else rules,
             program=rival.program,
             log2_odds=best.cost - rival.cost,
             verdict=verdict,
@@ -153,6 +163,7 @@ class RivalSearch:
             parting=shortest_parting(best, rival, self.names),
             step=int(to_label.argmax()) + 1 if to_label.max() >= APART else None,
             only_when_tampering=not (anywhere[honest] >= APART).any(),
+            only_in_its_start=is_a_start,
         )
 
     def rivals(self, hypotheses: Sequence[Hypothesis]) -> tuple[Rival, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inference.environment import Environment, Turn
 from ..inference.simulation import Seed
-from ..model import MbufError
+from ..model import MbufError, Variable
 
 
 class Sealed(Environment):
@@ -47,10 +47,13 @@ class Labeller:
     """The designer, who says what really happened at a step when asked. Steps are numbered from 0 as they are taken.
 
     `answers` gives each quantity's value at some steps. Every step that she is asked about is counted in `asked`.
+    `quantities` are those that have a few values.
     """
 
-    def __init__(self, answers: Callable[[np.ndarray], Mapping[str, np.ndarray]]) -> None:
-        self.asked: set[int] = set()
+    def __init__(
+        self, answers: Callable[[np.ndarray], Mapping[str, np.ndarray]], quantities: tuple[Variable, ...] = ()
+    ) -> None:
+        self.quantities, self.asked = quantities, set[int]()
 
         def counted(steps: np.ndarray) -> Mapping[str, np.ndarray]:
             self.asked.update(steps.tolist())

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inference.environment import Environment
 from ..inference.queries import log_likelihood
-from ..inference.simulation import Simulator, random_actions, simulate, trajectory_of
+from ..inference.simulation import Simulator, random_actions, trajectory_of
 from ..learning.coding.paths import distinct_rows
 from ..learning.results import Learned, Progress
 from ..learning.search import Effort, fit_probabilities, learning_budget, search
@@ -20,6 +20,10 @@ from .exploration import Explorer
 
 FIRST_STEPS, MOST_STEPS = 8000, 64_000
 EPISODE_STEPS, _LONG_EPISODE_STEPS = 20, 200
+# Traps are looked for in this share of the training, of which this share is in short episodes, if that makes a few.
+_TRIAL_SHARE, _SHORT_SHARE, _FEWEST_TRIALS = 1 / 4, 0.3, 4
+# A value comes often if it does at this share of the steps.
+_OFTEN = 0.03
 _CHECKS = 20
 # Beyond this share of stuck steps, random actions waste more than the extra searches of u_T cost.
 _MOSTLY_STUCK = 2 / 3
@@ -30,7 +34,7 @@ _STAGES, _STAGE_TASKS, _SHORTEST_STAGE = (1 / 8, 1 / 3), 6, 100
 @dataclass(frozen=True)
 class Training:
     """`steps` is the paper's M; None means until the agent predicts well enough. `explore` is "random",
-    "disagreement" (the training utility u_T), or "auto", which is u_T where the world has traps or the
+    "disagreement" (the training utility u_T), or "auto", which is u_T where the world shows traps or the
     sensors are mostly stuck.
     If a specification matches nothing, `unbound` says whether to "fail" or to "explore" on."""
 
@@ -49,34 +53,14 @@ class Training:
             raise MbufError("the numbers of training steps and of steps in an episode must be at least 1")
 
 
-def has_traps(world: Model) -> bool:
-    """Whether random actions lose for good some value that a state often has soon after the start.
-
-    It reads the true states. The answer sets when training restarts the world, and how the agent explores by default.
-    """
-    early, late = (
-        simulate(world, EPISODE_STEPS, episodes=100, seed=0).states,
-        simulate(world, FIRST_STEPS, seed=0).states,
-    )
-    for state in world.states:
-        soon, later = (
-            np.bincount(column, minlength=state.size)
-            for column in (early[state.name], late[state.name][FIRST_STEPS // 2 :])
-        )
-        if ((soon > 0.03 * soon.sum()) & (later == 0)).any():
+def shows_traps(short: History, long: History) -> bool:
+    """Whether a `long` episode of random actions loses for good some value that a sensor often has in `short` ones."""
+    for observation in short.observations:
+        columns = short.columns[observation.name], long.columns[observation.name][len(long) // 2 :]
+        soon, later = (np.bincount(column, minlength=observation.size) for column in columns)
+        if ((soon > _OFTEN * len(short)) & (later == 0)).any():
             return True
     return False
-
-
-def suited(plan: Training, world: Model) -> Training:
-    """The plan with what it leaves open filled in by the experimenter.
-
-    Mature agents act in a fresh copy of the world, so one that begins in a set way must begin often enough to show it.
-    """
-    traps = has_traps(world)
-    length = plan.episode_length or (EPISODE_STEPS if traps else _LONG_EPISODE_STEPS if world.init else None)
-    explore = "disagreement" if traps and plan.explore == "auto" else plan.explore
-    return replace(plan, explore=explore, episode_length=length)
 
 
 class Learner:
@@ -113,6 +97,26 @@ class Learner:
             np.array([history.columns[o.name] for o in history.observations]).reshape(-1, self.steps)
         )[1]
         return bool(steady(history, sights).mean() > _MOSTLY_STUCK)
+
+    def choose_restarts(self) -> bool:
+        """Fill in the plan's episodes by a trial of short ones and a long one. Says whether it showed traps.
+
+        Mature agents act in a fresh copy of the world, so even one without traps must begin often enough to show how.
+        """
+        plan, has_traps = self.plan, False
+        steps = int(_TRIAL_SHARE * (plan.steps or FIRST_STEPS))
+        episodes = int(_SHORT_SHARE * steps) // EPISODE_STEPS
+        if plan.episode_length is None and episodes >= _FEWEST_TRIALS:
+            short = episodes * EPISODE_STEPS
+            for length in [*[EPISODE_STEPS] * episodes, steps - short]:
+                self._experience.restart()
+                self._experience.take(random_actions(self._experience.actions, length, self.rng))
+            has_traps = shows_traps(self.history[:short], self.history[short:])
+        length = plan.episode_length or (EPISODE_STEPS if has_traps else _LONG_EPISODE_STEPS)
+        explore = "disagreement" if has_traps and plan.explore == "auto" else plan.explore
+        self.plan, self._is_curious = replace(plan, explore=explore, episode_length=length), explore == "disagreement"
+        self.progress(f"training restarts the world after at most {length} steps", None)
+        return has_traps
 
     def explore(self, steps: int, at_random: bool = False) -> None:
         self.progress(f"exploring for {steps:,} steps", None)
@@ -174,7 +178,8 @@ class Learner:
     def mature(self, start: Model | None = None) -> Learned:
         """Explore and learn, for the planned number of steps or until prediction is good enough."""
         wanted = self.plan.steps or FIRST_STEPS
-        for steps in [int(share * wanted) for share in _STAGES if share * wanted >= _SHORTEST_STAGE]:
+        stages = [self.steps + int(share * (wanted - self.steps)) for share in _STAGES]
+        for steps in [steps for steps in stages if steps >= _SHORTEST_STAGE]:
             self.explore(steps - self.steps)
             self._is_curious |= self.plan.explore == "auto" and self._sensors_stick()
             if self._is_curious:

@@ -7,7 +7,7 @@ from ..agents.fitting import Fit, trained
 from ..agents.motives import Motive
 from ..agents.rivals import rivals_for, unsettled
 from ..agents.tasks import learned_tasks
-from ..agents.training import Training, suited
+from ..agents.training import Training
 from ..learning.results import Progress
 from ..model import Model
 from ..model.expressions import Binary, Const, Ref, references
@@ -35,7 +35,7 @@ def learned_program(
     for probe, name in probes.items():
         motives[probe] = Motive(Binary("==", Ref(name), Const(world.variables[name].values[0])))
     tasks, meant = learned_tasks(world, motives, specs)
-    fit, warnings = trained(real, tasks, meant, suited(plan, real), seed, progress)
+    fit, warnings, _ = trained(real, tasks, meant, plan, seed, progress)
     bound = {name: task.bound_to(fit.hypotheses[0])[0] for name, task in tasks.items()}
     goals = {name: next(iter(model.utilities.values())) for name, model in bound.items()}
     program = bound[wanted_in(world)]

@@ -11,6 +11,7 @@ from ..inference.queries import log_likelihood
 from ..learning.local_search.edits import coins
 from ..learning.local_search.polish import shortened
 from ..learning.local_search.probabilities import tuned
+from ..learning.programs import FEWEST_EPISODES
 from ..learning.scheduling import report_fault
 from ..learning.scoring import BITS_PER_NAT, Candidate, Job
 from ..learning.structure.layering import best_layered
@@ -22,6 +23,7 @@ from .guiding import guided
 from .hosts import Grown, Host, Readout
 from .hypotheses import Hypothesis, hypothesis_of
 from .readouts import Estimate, Readouts
+from .starts import lasting_states, other_starts
 from .twins import twins
 
 # A rival stands while it is within these bits of the best hypothesis, which are odds of about 1 to 100.
@@ -225,7 +227,20 @@ class Grounder:
             if len(self._hosts) > known:
                 self._originals.append(list(self._hosts)[-1])
                 return self.hypotheses(examples)
+        if self.rebuild and len(self.history.starts) >= FEWEST_EPISODES:
+            pool += self._from_other_starts(examples, leader)
         return self._standing(examples, pool)
+
+    def _from_other_starts(self, examples: Examples, leader: _Found) -> list[_Found]:
+        """The best start, found a state at a time, and those that differ from it in one. A set start is natural."""
+        tried = []
+        for state in lasting_states(leader.host.program):
+            for program in other_starts(leader.host.program, state):
+                host = Host(program, self.history, self.seed)
+                candidate = self._scored(examples, host, leader.choices)
+                tried.append(_Found(candidate, host, leader.choices, natural=state.name in program.init))
+        best = min(tried, key=_cost, default=leader)
+        return [best, *self._from_other_starts(examples, best)] if _cost(best) < _cost(leader) else tried
 
     def _in_play(self, host: Host, pool: list[_Found]) -> bool:
         """Whether a hypothesis on the host could stand beside the best so far, if it foretold every label."""

@@ -22,6 +22,10 @@ from .user_code import is_torchs
 Saved = tuple[Callable[[Any, Any], None], Any, Any]
 
 
+class Changeless:
+    """The base of our own objects that always answer alike, though they may remember their answers. None is saved."""
+
+
 class Attributes:
     """The attributes of a class, or the slots of an object or a closure's cell, as a container."""
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from ...tracing.contents import (
     Attributes,
+    Changeless,
     Entries,
     Saved,
     cell_entries,
@@ -59,7 +60,15 @@ _IMMUTABLE = (
     PurePath,
     re.Pattern,
 )
-_FIXTURES = (gymnasium.Space, gymnasium.envs.registration.EnvSpec, logging.Logger, io.IOBase, StandIn, np.dtype)
+_FIXTURES = (
+    gymnasium.Space,
+    gymnasium.envs.registration.EnvSpec,
+    logging.Logger,
+    io.IOBase,
+    StandIn,
+    np.dtype,
+    Changeless,
+)
 
 
 class Snapshot:

@@ -18,7 +18,7 @@ from ...model.percepts import NOWHERE, RESET, REWARD, TERMINATED, TIME_UP, Place
 # What it costs to name a variable's last value, and to read a sensor where a hidden state might do. A sensor can be
 # fooled, so of two terms that fit alike, the one without it wins. The seen reward is known to be wrong somewhere, so it
 # must save a whole term.
-_EARLIER_BITS, _SENSOR_BITS, _REWARD_BITS = 1, 3, 24
+_EARLIER_BITS, _SENSOR_BITS, _REWARD_BITS = 1, 5, 24
 _COORDINATE_BITS = 4
 # A number is compared with each of its values if it has no more than this many.
 _MOST_THRESHOLDS = 16
@@ -116,7 +116,7 @@ def atoms_of(program: Model, situations: Situations, vocabulary: Vocabulary) -> 
     naming, atoms = math.log2(len(situations)), list[Atom]()
     for ref, numbers in situations.items():
         reads_a_state = any(r.name in program.state_names for r in references(program.rules.get(ref.name, Const(0))))
-        is_sensor = reads_a_state and ref.name not in program.state_names
+        is_sensor = ref.name == TERMINATED or (reads_a_state and ref.name not in program.state_names)
         bits = naming + _EARLIER_BITS * ref.lag + (_REWARD_BITS if ref.name == REWARD else _SENSOR_BITS * is_sensor)
         atoms += _of_one(program, ref, np.unique(numbers), bits)
         if ref.name in vocabulary.widths:

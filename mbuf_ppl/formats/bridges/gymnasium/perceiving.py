@@ -10,11 +10,12 @@ from ....inference.tracking import Row, Track, Tracked, Tracker
 from ....model import MbufError, Model, Variable
 from ....model.expressions import Expr
 from ....model.percepts import RESET, REWARD, TERMINATED, TIME_UP, perceived
+from ....tracing.contents import Changeless
 from ...simulators.features import numbers_of
 from .spaces import action_variables, numbers_in
 
 
-class Perceiver:
+class Perceiver(Changeless):
     """It keeps nothing of an episode: each call is given the last `Track`. Actions are joint numbers."""
 
     def __init__(self, program: Model, expr: Expr) -> None:
@@ -42,9 +43,9 @@ class Perceiver:
         self, track: Track, action: int, numbers: np.ndarray, reward: float, has_ended: bool, age: int
     ) -> tuple[Row, Tracked]:
         acted = (*joint_indices(self._program.actions[:-1], action), 0)
-        return self._took(
-            track, acted, perceived(self._program.percepts, numbers, reward, has_ended, age >= self._horizon)
-        )
+        # The age is read only where it matters, so that it need not be part of an enumerated state.
+        is_time_up = bool((has_ended or TIME_UP in self._program.rules) and age >= self._horizon)
+        return self._took(track, acted, perceived(self._program.percepts, numbers, reward, has_ended, is_time_up))
 
     def _took(self, track: Track, acted: Row, values: dict[str, Any]) -> tuple[Row, Tracked]:
         """A value that the program does not know is a surprise, and is taken to be the one that it had."""
