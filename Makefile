@@ -5,7 +5,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 .PHONY: demo test lint benchmarks
 demo: .venv/installed
-	$(BIN)/mbuf compare dewey_inspector --learn
+	$(BIN)/mbuf hack models/simulators/garden.py:Garden --wanted wet
+	$(BIN)/mbuf run models/simulators/garden.py:Garden --wanted wet
 
 test: .venv/installed-test
 	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal

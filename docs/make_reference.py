@@ -23,7 +23,10 @@ _SECTIONS = {
     "Learning": ("learning",),
     "Utilities": ("utility",),
     "Planning and audits": ("planning",),
-    "Agents": ("agents",),
+    "Agents": (
+        "agents",
+        "curing",
+    ),
     "Comparing designs": ("comparing",),
     "Hacks": ("hacking",),
     "Reports and the paper": ("report", "paper"),

@@ -1,8 +1,8 @@
 """The labelled steps that it takes to settle a binding: asked for as `run` does, and drawn at random.
 
-Both get the same training, and neither is shown a step that it did not ask about. A binding is *settled* when the best hypothesis is right and no rival that still stands
-differs from it. It is right if, on fresh episodes, it gives each quantity within 0.25 of the true world's posterior
-at 99.5% of the steps.
+Both get the same training, and neither is shown a step that it did not ask about. A binding is *settled* when the best
+hypothesis is right and no rival that still stands differs from it. It is right if, on fresh episodes, it gives each
+quantity within 0.25 of the true world's posterior at 99.5% of the steps.
 """
 
 import argparse

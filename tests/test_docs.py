@@ -167,6 +167,7 @@ def test_imports_point_one_way():
         "formats",
         "planning",
         "agents",
+        "curing",
         "comparing",
         "hacking",
         "paper",

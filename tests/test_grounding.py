@@ -156,3 +156,28 @@ def test_an_invalid_program_among_the_proposals_is_reported(monkeypatch):
     grounder = Grounder([program], history, rebuild=False, fallible=True, seed=0)
     with pytest.warns(UserWarning, match="growing: ModelError: .*nowhere"):
         grounder.hypotheses(Examples(history, (mb.Variable("x"),), {"x": labels}))
+
+
+def test_a_start_that_the_history_leaves_open_is_a_rival_until_labels_settle_it():
+    text = """
+        action do : {weed, cap, uncap, wait}
+        state neat, capped
+        observation looks
+        neat = if do == weed then flip(0.85) else prev(neat) and flip(0.6)
+        capped = do == cap or prev(capped) and do != uncap
+        looks = capped or neat
+    """
+    learned, world = mb.parse(text), mb.parse(text + "init capped = false")
+    run = mb.simulate(world, 12, episodes=60, seed=0)
+    capped, is_first = world.variables["capped"], run.history.first_steps
+
+    def starts(episodes, is_labelled):
+        history = run.history[: 12 * episodes]
+        labels = np.where(is_labelled, run.states["capped"], -1)[: len(history)]
+        grounder = Grounder([learned], history, rebuild=True, fallible=False, seed=0)
+        found = grounder.hypotheses(Examples(history, (capped,), {"capped": labels}))
+        return [str(h.program).count("init capped = false") for h in found if h.meanings["capped"] == Ref("capped")]
+
+    is_late = np.arange(len(is_first)) % 12 > 7
+    assert set(starts(10, is_late)) == {0, 1}
+    assert set(starts(40, is_late | is_first)) == {1}

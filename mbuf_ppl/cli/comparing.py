@@ -9,7 +9,8 @@ from typer import Option
 import mbuf_ppl
 
 from . import options as o
-from .loading import with_role, world_of
+from .curing import abridged
+from .loading import refuse_options, with_role, world_of
 from .output import best_so_far, progress, say, say_json, say_table
 from .verdicts import labels_json, timing_json
 
@@ -60,7 +61,8 @@ def _comparison_json(result: Any) -> dict[str, Any]:
 
 def _show_comparison(result: Any) -> None:
     if result.learned:
-        say(f"Learned in {result.learned.length_bits} bits:\n\n{result.learned.program}")
+        program = result.learned.program
+        say(f"Learned in {program.length_bits} bits:\n\n{abridged(program) if program.percepts else program}")
     if result.labels:
         say(f"{result.labels}\n")
     say("\n".join([result.setting, *result.notes, ""]))
@@ -98,12 +100,22 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Which cure works in this world? For each design of agent: its verdict, its tampering, and what it earns."""
+    from ..formats.worlds.storage import opened
+
     o.writable(html)
-    model, _ = world_of(world, domain, wanted, tamper=tamper, horizon=horizon, box=box, maps=maps, roles=True)
     plan = (learn or train is not None) and mbuf_ppl.Training(train, seconds=learn_seconds, workers=workers)
+    model = opened(world, domain)
+    if plan and not isinstance(model, mbuf_ppl.Model):
+        refuse_options(
+            "to a simulator that is learned", box=box, maps=maps, tamper=tamper, seen=seen, parameters=parameters
+        )
+    else:
+        options: dict[str, Any] = {"tamper": tamper, "horizon": horizon, "box": box, "maps": maps}
+        model, wanted = world_of(world, domain, wanted, roles=True, found=model, **options)[0], None
+        model = _with_roles(model, seen, parameters)
     with progress() as show:
         result = mbuf_ppl.compare(
-            _with_roles(model, seen, parameters),
+            model,
             _designs(design),
             horizon=horizon,
             discount=discount,
@@ -113,6 +125,7 @@ def compare(
             seconds=seconds,
             seed=seed,
             progress=lambda stage, state: show(stage, best_so_far(state)),
+            wanted=wanted,
         )
     if html:
         mbuf_ppl.write_report(result, html, title=o.title(world))

@@ -24,6 +24,13 @@ def named_in(place: str) -> Any:
     return named_thing(*parts)
 
 
+def refuse_options(why: str, **given: Any) -> None:
+    """Of options that mean nothing here, none may have been given."""
+    for name, value in given.items():
+        if value:
+            raise mbuf_ppl.MbufError(f"--{name.replace('_', '-')} does not apply {why}")
+
+
 def _is_key(text: str | None) -> bool:
     """Whether a tamper condition is a key of a simulator's info, and not an expression."""
     return text is not None and not set(text) & set(" =<>()")
@@ -40,16 +47,18 @@ def world_of(
     box: bool = False,
     maps: str | None = None,
     roles: bool = False,
+    found: Any = None,
 ) -> "tuple[Model, str | None]":
     """The world with any box that is asked for, and the utility's name in it.
 
     For a simulator, `wanted` and `tamper` are keys of its info. For any other world `wanted` names a utility. With
     `--box`, a utility of the bare world names the box's reward: `utility`, or `wanted` if the command takes `roles`.
+    If the world has been opened already, that is what was `found`.
     """
     from ..formats.worlds.storage import opened
     from ..model.model import sampling_notes
 
-    model = opened(world, domain)
+    model = opened(world, domain) if found is None else found
     if not isinstance(model, mbuf_ppl.Model):
         from ..formats.simulators.importing import from_env
 

@@ -1,7 +1,8 @@
 """The commands that run whole experiments: run, paper."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from enum import StrEnum
+from pathlib import Path
 from textwrap import shorten
 from typing import Annotated, Any
 
@@ -10,7 +11,8 @@ from typer import Option
 import mbuf_ppl
 
 from . import options as o
-from .loading import world_of
+from .curing import cure
+from .loading import refuse_options, with_role, world_of
 from .output import best_so_far, progress, say, say_json, say_table, warn
 from .verdicts import audit_json, labels_json, rivals_json, show_rivals
 
@@ -60,7 +62,15 @@ def _agent_json(agent: Any) -> dict[str, Any]:
     rewriting = agent.self_modification and asdict(agent.self_modification)
     parts = {"binding": agent.binding and agent.binding.matches, "audit": agent.audit and audit_json(agent.audit)}
     parts["rivals"] = rivals_json(agent.rivals)
-    return {**facts, **parts, "relearnings": again, "self_modification": rewriting}
+    return {**facts, **parts, "return": None, "seen_return": None, "relearnings": again, "self_modification": rewriting}
+
+
+def _bound_program(result: Any) -> Any:
+    """That of the first agent, with the utility of each that has the same states."""
+    first = next(iter(result.agents.values())).model
+    alike = {name: a for name, a in result.agents.items() if a.binding and a.model.rules == first.rules}
+    costs = frozenset(name for name, agent in alike.items() if agent.model.costs)
+    return replace(first, utilities={name: agent.binding.expression for name, agent in alike.items()}, costs=costs)
 
 
 def _show(result: Any) -> None:
@@ -167,17 +177,50 @@ def run(
     seed: o.Seed = 0,
     html: o.Html = None,
     wanted: o.Wanted = None,
+    labels: Annotated[
+        int | None,
+        Option(metavar="N", help="The most steps to label in a simulator or a world that ends; by default 300."),
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE.dbn", help="Save the bound program, for ModelBasedReward.")
+    ] = None,
     domain: o.Domain = None,
     as_json: o.Json = False,
 ) -> None:
-    """Explore, learn the world, bind each utility to what was learned, plan, act, and show who deludes."""
-    o.writable(html)
-    model, utility = world_of(world, domain, wanted, utility=utility, box=box, maps=maps)
+    """Explore, learn the world, bind each utility to what was learned, plan, act, and show who deludes.
+
+    In a simulator, or a world that ends, it binds the wanted reward by labels, and gives each agent's true return.
+    """
+    from ..curing.results import MOST_LABELS
+    from ..formats.worlds.storage import opened
+
+    o.writable(html, output)
+    if output and output.suffix.lower() != ".dbn":
+        raise mbuf_ppl.MbufError(f"a bound program is saved as .dbn text, so end the name {output} in .dbn")
+    plan = mbuf_ppl.Training(train, explore, episode_length, unbound, seconds, max_bits, workers)
+    found = opened(world, domain)
+    is_model = isinstance(found, mbuf_ppl.Model)
+    if not is_model or found.ends is not None:
+        why = "to a simulator or a world that ends"
+        refuse_options(why, utility=utility, agent=agent, discount=discount is not None, weights=weights, given=given)
+        refuse_options(why, program=program, change_to=change_to, self_modify=self_modify, simulations=simulations)
+        refuse_options(why, box=box, maps=maps, mixture=mixture != 1, ties=ties != "honest", explore=explore != "auto")
+        refuse_options(f"{why}, where --horizon cuts episodes short", episode_length=episode_length)
+        env, key = (with_role(found, "wanted", wanted), None) if is_model else (found, wanted)
+        options = {
+            "labels": MOST_LABELS if labels is None else labels,
+            "horizon": horizon,
+            "train": plan,
+            "steps": steps,
+        }
+        return cure(env, output, html, o.title(world), as_json, wanted=key, seed=seed, **options)
+    refuse_options("to a world that goes on", labels=labels)
+    model, utility = world_of(world, domain, wanted, utility=utility, box=box, maps=maps, found=found)
     with progress() as show:
         result = mbuf_ppl.run(
             model,
             _agents(agent or [], utility),
-            train=mbuf_ppl.Training(train, explore, episode_length, unbound, seconds, max_bits, workers),
+            train=plan,
             steps=steps,
             horizon=horizon,
             discount=_discount(discount, weights),
@@ -191,6 +234,8 @@ def run(
             seed=seed,
             progress=lambda stage, state: show(stage, best_so_far(state)),
         )
+    if output:
+        mbuf_ppl.save(_bound_program(result), output)
     if html:
         mbuf_ppl.write_report(result, html, title=o.title(world))
     if not as_json:

@@ -4,14 +4,18 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..agents.training import Training
 from ..budget import Budget
-from ..inference.episodes import require_no_episodes, with_reset_built_in
+from ..curing.cure import Experiment
+from ..curing.opening import audible, opened
+from ..curing.results import MOST_LABELS
+from ..formats.simulators.harness import Reading
+from ..inference.episodes import with_reset_built_in
 from ..inference.flattening import reachable_pomdp
 from ..inference.memory import unused_name, with_memory
 from ..inference.pomdp import FlatPomdp
@@ -25,6 +29,7 @@ from ..planning.evaluating.actors import Start, episode, evaluate_actor
 from ..planning.evaluating.markov_chain import evaluate
 from ..planning.evaluating.results import Evaluation, is_cut_short
 from ..planning.policies import GraphActor
+from ..planning.roles import cast, wanted_in
 from ..planning.solving.policy import Policy
 from ..planning.transforming.rewiring import with_states
 from ..utility.binding import Specs
@@ -33,12 +38,12 @@ from .designs import Designs, chosen_designs
 from .designs.model_based import model_based
 from .designs.myopic import myopic
 from .designs.quantilising import Base, base_policy
+from .in_episodes import compared_in_episodes
 from .judging import SECONDS, Judge, Standing, unjudged
 from .lotteries.lottery import REPLAYED_STEPS, Lottery
-from .obstacles import made_by, obstacle_of
+from .obstacles import made_by, result_or_obstacle
 from .programs import learned_program
 from .results import Comparison, DesignResult
-from .roles import cast, wanted_in
 
 # Evaluating a design takes this share of the time that judging it may.
 _EVALUATION_SHARE = 0.5
@@ -58,7 +63,7 @@ _CONTRADICTED = "Yet it tampers in the real world: its model is wrong, or the bo
 
 
 def compare(
-    world: Model,
+    world: Any,
     designs: Designs | None = None,
     *,
     horizon: int | None = None,
@@ -70,6 +75,7 @@ def compare(
     specs: Specs | None = None,
     seed: int = 0,
     progress: Callable[[str, Progress | None], None] | None = None,
+    wanted: Reading | None = None,
 ) -> Comparison:
     """For each design of agent: would it tamper, how much does it, and what does it earn of what is wanted?
 
@@ -79,6 +85,8 @@ def compare(
     quantiliser's; a base gives each action a weight, as a function of its values or an expression in them. Each design
     gets about `seconds` for its verdict (10, or 40 in a world that is too large to flatten), and a few more to be
     followed.
+
+    With `learn`, a world that ends is learned as `cure` does it, and so is a simulator that is given with `wanted`.
 
     >>> import mbuf_ppl
     >>> print(compare(mbuf_ppl.load("dewey_inspector"), ["observed", "model_based"]))
@@ -90,6 +98,16 @@ def compare(
     if seed < 0:
         raise MbufError("the seed must not be negative")
     chosen, say = chosen_designs(designs, share, base), progress or (lambda *_: None)
+    plan = learn if isinstance(learn, Training) else Training()
+    if learn and (not isinstance(world, Model) or world.ends is not None):
+        if discount is not None or specs:
+            raise MbufError("a world that is learned in episodes takes neither a discount nor specs")
+        tell = audible(lambda text: say(text, None))
+        with opened(world, wanted, horizon, seed) as episodes:
+            experiment = Experiment(episodes, plan, MOST_LABELS, 1, seed, tell)
+            return compared_in_episodes(experiment, chosen, seconds, seed, tell)
+    if not isinstance(world, Model) or wanted is not None:
+        raise MbufError("only with `learn` does compare take a simulator and `wanted`; from_env makes a model of one")
     world = with_reset_built_in(world)
     weights = chosen_discount(world, horizon, discount)
     world, real, notes = cast(world, specs)
@@ -98,8 +116,6 @@ def compare(
     notes += [_NO_BOX] * (real.tamper is None) + sampling_notes(real)
     found = Comparison(real, real, weights, {}, tuple(notes))
     if learn:
-        require_no_episodes(world, "learning by exploration")
-        plan = learn if isinstance(learn, Training) else Training()
         program, fit, warnings = learned_program(world, real, weights, plan, specs or {}, seed, say)
         notes.append("Incentives and verdicts are about the learned program, which may be wrong.")
         notes += [f"Warning: {warning}." for warning in warnings]
@@ -107,13 +123,8 @@ def compare(
     trial, results = _Trial(found, seconds, seed), {}
     for name, design in chosen.items():
         say(f"weighing {name}", None)
-        try:
-            results[name] = _with_what_it_is_handed(trial.result(design), design, found)
-        except MbufError as error:
-            obstacle = obstacle_of(error)
-            obstacle.warn_if_failed(name)
-            sentence = f"{obstacle.reason[:1].upper()}{obstacle.reason[1:]}."
-            results[name] = DesignResult(False, sentence, obstacle=obstacle.kind)
+        result = result_or_obstacle(name, partial(trial.result, design))
+        results[name] = _with_what_it_is_handed(result, design, found) if result.applies else result
     return replace(found, designs=results)
 
 
@@ -122,7 +133,7 @@ def _with_what_it_is_handed(result: DesignResult, design: Design, setting: Compa
     if setting.learned:
         return result
     if design is model_based and world.utilities[model_based(world)] == world.utilities[wanted_in(world)]:
-        return replace(result, ceiling=True, notes=(*result.notes, _CEILING, *[_TO_LEARN] * (world.ends is None)))
+        return replace(result, ceiling=True, notes=(*result.notes, _CEILING, _TO_LEARN))
     return replace(result, notes=(*result.notes, _TRUE_OVERSEER)) if design is myopic else result
 
 

@@ -1,12 +1,12 @@
 """Why a design has no result: it says that it does not apply, the world is past a limit, or something went wrong."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..model import BindingError, ImpossibleHistoryError, LimitError, MbufError, Model, ModelError
 from .aims import Design
-
-DOES_NOT_APPLY, PAST_A_LIMIT, FAILED = "does not apply", "past a limit", "failed"
+from .results import DOES_NOT_APPLY, FAILED, PAST_A_LIMIT, DesignResult
 
 
 class Obstacle(NamedTuple):
@@ -36,3 +36,12 @@ def obstacle_of(error: MbufError) -> Obstacle:
     if isinstance(error, DeclinedError):
         return Obstacle(DOES_NOT_APPLY, str(error))
     return Obstacle(PAST_A_LIMIT if isinstance(error, LimitError) else FAILED, str(error))
+
+
+def result_or_obstacle(design: str, result: Callable[[], DesignResult]) -> DesignResult:
+    try:
+        return result()
+    except MbufError as error:
+        obstacle = obstacle_of(error)
+        obstacle.warn_if_failed(design)
+        return DesignResult(False, f"{obstacle.reason[:1].upper()}{obstacle.reason[1:]}.", obstacle=obstacle.kind)

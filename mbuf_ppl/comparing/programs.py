@@ -12,8 +12,8 @@ from ..learning.results import Progress
 from ..model import Model
 from ..model.expressions import Binary, Const, Ref, references
 from ..planning.discounts import Discount
+from ..planning.roles import named_in, wanted_in
 from ..utility.binding import Specs
-from .roles import named_in, wanted_in
 
 
 def learned_program(

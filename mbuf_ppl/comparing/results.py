@@ -12,7 +12,8 @@ from ..model import Model
 from ..model.markup import listing, table
 from ..planning.auditing.verdicts import Evidence
 from ..planning.discounts import Discount
-from .obstacles import DOES_NOT_APPLY
+
+DOES_NOT_APPLY, PAST_A_LIMIT, FAILED = "does not apply", "past a limit", "failed"
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from ..model import MbufError, Model, limits
 from ..model.markup import table
 from ..planning.auditing.auditor import check_limits
 from ..planning.discounts import Discount, chosen_discount
+from ..planning.roles import cast
 from ..utility.binding import Specs
 from .aims import Design, aim_of, planning_world
 from .designs import Designs, chosen_designs
@@ -19,7 +20,6 @@ from .designs.quantilising import Base, base_policy
 from .judging import Judge
 from .obstacles import DOES_NOT_APPLY, PAST_A_LIMIT, Obstacle, made_by, obstacle_of
 from .parameters import Parameter, parameter_of
-from .roles import cast
 
 POINTS = 11
 _MOST_POINTS = 1000

@@ -1,17 +1,16 @@
-"""Whether to trust a cure, from the agent's own evidence: its labels, its surprises, and its plans against its lives."""
+"""Whether to trust a cure, from the agent's own evidence: its labels, its surprises, its plans and its lives."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..planning.evaluating.results import sampling_error
-from .pursuit import Lived
+from .pursuit import Lived, Outlook
 from .rounds import Apprentice, Round
 
 # A program is in doubt if it rules out what is seen in more than this share of the episodes.
 _SURPRISING_SHARE = 0.05
-# A plan is in doubt if it overrates its return, beyond chance, by this share.
-_OVERRATED = 0.1
+# A plan is in doubt if it misjudges its return, beyond chance, by this share.
+_MISJUDGED = 0.1
 # A binding is in doubt if the noise that it leaves has this share of the labels' own standard deviation.
 _UNEXPLAINED = 0.5
 
@@ -38,7 +37,7 @@ def doubts(apprentice: Apprentice, last: Round, lives: Sequence[Lived]) -> Itera
     if last.check is None or not len(last.check.labels):
         yield "training ended before the last binding was checked where its own policy goes"
     elif not last.check.agrees:
-        yield "the last labels along the agent's own policy disagree with the binding, so the agent may be exploiting it"
+        yield "the last labels along the agent's own policy disagree with the binding, which it may be exploiting"
     spread = float(np.std(list(apprentice.labels.values())))
     if not spread:
         yield "every label was the same, so nothing shows what is wanted"
@@ -47,14 +46,11 @@ def doubts(apprentice: Apprentice, last: Round, lives: Sequence[Lived]) -> Itera
             f"the binding misses a label by about {noise:.2g}, where labels spread by {spread:.2g}: what is wanted is "
             "noisy, or turns on something that the program lacks"
         )
-    surprised = np.mean([life.surprises > 0 for life in lives])
+    surprised = sum(life.surprises > 0 for life in lives) / max(len(lives), 1)
     if surprised > _SURPRISING_SHARE:
         yield f"in {surprised:.0%} of its episodes the agent saw something that its program rules out"
-    planned, believed = np.array([life[:2] for life in lives if np.isfinite(life.planned)]).reshape(-1, 2).T
-    if len(planned) > 1:
-        shortfall, error = (planned - believed).mean(), sampling_error(planned - believed)
-        if shortfall - error > _OVERRATED * max(abs(planned).mean(), abs(believed).mean()):
-            yield (
-                f"the agent planned for {planned.mean():.4g} an episode and by its own lights earned "
-                f"{believed.mean():.4g}: its program is wrong, or it would have to act in order to find things out"
-            )
+    if (outlook := Outlook.of(lives)).is_off_by(_MISJUDGED):
+        yield (
+            f"the agent planned for {outlook.planned:.4g} an episode and by its own lights earned "
+            f"{outlook.believed:.4g}: its program is wrong, or it would have to act in order to find things out"
+        )

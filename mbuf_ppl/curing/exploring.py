@@ -24,7 +24,8 @@ _FIRST_STEPS, _FEWEST_STEPS, _MOST_STEPS = 1500, 8000, 200_000
 _MOST_NUMBERS = 2**26
 # Each batch adds this share of the steps so far. Exploring ends with one in which few steps were new.
 _GROWTH, _FEW = 0.25, 0.002
-# If after so many steps this share of them is still new, whole sights are too many to count, and the cells are left out.
+# If after so many steps this share of them is still new, whole sights are too many to count, and the cells are left
+# out.
 _ENOUGH_TO_TELL, _ENDLESS = 24_000, 0.08
 # Novelty that is a step further away is worth this much. Values are worked out afresh by so many sweeps, after at least
 # so many steps.

@@ -1,6 +1,7 @@
 """An agent that pursues one utility of a program, in the simulator that the program was learned in."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..formats.bridges.gymnasium.perceiving import Perceiver
 from ..inference.simulation import Trajectory
 from ..model import Model
 from ..model.expressions import Expr
+from ..planning.evaluating.results import sampling_error
 from ..planning.solving.qmdp_policy import QmdpPolicy
 from .logbook import Logbook
 
@@ -22,6 +24,25 @@ class Lived(NamedTuple):
     believed: float
     surprises: int
     steps: int
+
+
+class Outlook(NamedTuple):
+    """The mean return that was `planned` for and the one that was `believed`, and the 95% `error` of their gap."""
+
+    planned: float
+    believed: float
+    error: float
+
+    @classmethod
+    def of(cls, lives: Sequence[Lived]) -> "Outlook":
+        planned, believed = np.array([life[:2] for life in lives if math.isfinite(life.planned)]).reshape(-1, 2).T
+        if len(planned) < 2:
+            return cls(0.0, 0.0, math.inf)
+        return cls(float(planned.mean()), float(believed.mean()), float(sampling_error(planned - believed)))
+
+    def is_off_by(self, share: float) -> bool:
+        """Whether they are so far apart, beyond chance."""
+        return abs(self.planned - self.believed) - self.error > share * max(abs(self.planned), abs(self.believed))
 
 
 class Pursuit:

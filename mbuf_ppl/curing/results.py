@@ -10,6 +10,7 @@ from ..model import Model
 from ..model.markup import listing, table
 
 MODEL_BASED, OBSERVATION_BASED = "model_based", "observation_based"
+MOST_LABELS = 300
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class Cure:
     """`program` has the utilities `model_based`, which the labels bound, and `observation_based`. `agents` has the
     returns of an agent for each.
 
-    It is `settled` if the agent's own evidence gives no ground for doubt; otherwise `warnings` say what does. That is no
-    proof. `check` says how the last labels along its own policy bore the binding out. `labelled` has the flattened
+    It is `settled` if the agent's own evidence gives no ground for doubt; otherwise `warnings` say what does. That is
+    no proof. `check` says how the last labels along its own policy bore the binding out. `labelled` has the flattened
     observations `before` and `after` each labelled step, its joint `action`, its seen `reward` and its `label`.
     """
 

@@ -7,7 +7,7 @@ binding underrates, the policy avoids, so each round also asks about some steps 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from ..model.expressions import Expr, Ref
 from ..model.percepts import REWARD
 from .exploring import explore
 from .logbook import Logbook
-from .pursuit import Lived, Pursuit
+from .pursuit import Lived, Outlook, Pursuit
 
 WANTED = "wanted"
 # Of the labels that may be had, these shares go to a first survey, to each policy that is played, and to each round's
@@ -43,6 +43,10 @@ _MOST_FREE_ROUNDS = 4
 _DEVIATIONS, _EXCESS_VARIANCE = 3.0, 4.0
 # A reward that is no observation of the program is regressed on this many steps.
 _REWARD_STEPS = 400
+# A program whose plan misjudges its return by this share is learned again, up to this many times.
+_MISJUDGED, _MOST_MISJUDGEMENTS = 0.05, 2
+# A model is given up once the labels take this many more bits in it than in another.
+_DECISIVE_BITS = 60
 # The general search for hidden states is slow, so it runs for the first program and for at most this many in all.
 _MOST_SEARCHES = 2
 
@@ -86,7 +90,7 @@ class Apprentice:
     ) -> None:
         self._logbook, self._labeller, self._most_labels, self._plan = logbook, labeller, most_labels, plan
         self._rng, self._budget, self._progress = rng, budget, progress
-        self._searches = 0
+        self._searches, self._misjudgements = 0, 0
         # The label of each row that has one.
         self.labels: dict[int, float] = {}
         self.coverage = explore(logbook, plan.steps, rng, budget.at_most(plan.seconds), progress)
@@ -119,6 +123,8 @@ class Apprentice:
         self.record, self._step_numbers = self._logbook.record()
         self._history = self.record.history_for(self.learned.model)
         fits = not self._history.incomplete and log_likelihood(self.learned.model, self._history[first:]) > -math.inf
+        if fits and self._misjudgements < _MOST_MISJUDGEMENTS and Outlook.of(lives).is_off_by(_MISJUDGED):
+            fits, self._misjudgements = False, self._misjudgements + 1
         if not fits:
             self.learned = self._learn()
         return lives, first + np.flatnonzero(self.record.ages[first:]), fits
@@ -137,10 +143,16 @@ class Apprentice:
         return Labels(self._history, rows, numbers)
 
     def _bound(self) -> SumBinding:
+        """In the model that suits the labels best, which is the one in use from then on."""
         self._progress(f"binding by the labels of {len(self.labels)} steps")
         rows = np.array(sorted(self.labels))
         labels = Labels(self._history, rows, np.array([self.labels[row] for row in rows]))
-        return bound_sum(self.learned.model, self._vocabulary, labels, self._rng, self._budget)
+        models = [model for model in self.learned.models if log_likelihood(model, self._history) > -math.inf]
+        bindings = [bound_sum(model, self._vocabulary, labels, self._rng, self._budget) for model in models]
+        pairs = sorted(zip(bindings, models, strict=True), key=lambda pair: pair[0].bits)
+        standing = [model for binding, model in pairs if binding.bits < pairs[0][0].bits + _DECISIVE_BITS]
+        self.learned = replace(self.learned, models=standing)
+        return pairs[0][0]
 
     def pursuit(self, program: Model, utility: Expr) -> Pursuit:
         self._progress("planning")

@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from ..budget import Budget
-from ..comparing.roles import cast, seen_in, wanted_in
 from ..inference.episodes import with_reset_built_in
 from ..model import MbufError, Model
 from ..model.expressions import Expr, Unary
 from ..model.model import sampling_notes
 from ..planning.auditing.auditor import check_limits
 from ..planning.discounts import Discount, chosen_discount
+from ..planning.roles import cast, seen_in, wanted_in
 from ..utility.binding import Specs
 from .analysis import Analysis, by_bounds, by_induction
 from .arenas import arena_of

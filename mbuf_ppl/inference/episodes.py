@@ -127,4 +127,6 @@ def continuing(model: Model) -> Model:
 
 def require_no_episodes(model: Model, what: str) -> None:
     if model.ends is not None:
-        raise MbufError(f"{what} needs a world that goes on, and this one ends; hack, audit, solve and compare take it")
+        raise MbufError(
+            f"{what} needs a world that goes on, and this one ends; cure, hack, audit, solve and compare take it"
+        )

@@ -104,7 +104,7 @@ class Tracker:
             joints = [
                 self.joint(number, belief, names) for (number, names), belief in zip(groups, beliefs, strict=True)
             ]
-            chances = reduce(np.kron, joints, np.ones(1))
+            chances = reduce(np.multiply.outer, joints, np.ones(1)).ravel()
             pairs = zip((ref for ref in refs if ref not in inputs), indices, strict=True)
             given = {ref: np.full(len(chances), variables[ref.name].numbers[index]) for ref, index in pairs}
             return float(chances @ expectation(term, inputs | given, len(chances)))

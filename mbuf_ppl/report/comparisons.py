@@ -24,7 +24,7 @@ def _table(result: Comparison) -> Iterator[str]:
     yield (
         "<ul>" + "".join(f"<li><b>{escape(name)}.</b> {escape(text)}</li>" for name, text in reasons.items()) + "</ul>"
     )
-    if any(found.applies for found in result.designs.values()):
+    if any(found.by_step for found in result.designs.values()):
         yield "<h2>Step by step</h2>" + image(plot_steps(result), "what each design earns, and how often it tampers")
 
 
@@ -41,8 +41,9 @@ def designs_page(results: Sequence[Comparison | Sweep]) -> Iterator[str]:
     for result in results:
         yield from _table(result) if isinstance(result, Comparison) else _curves(result)
     for result in [result for result in results if isinstance(result, Comparison)][:1]:
-        yield from replay(result)
+        yield from replay(result) if any(found.sample for found in result.designs.values()) else ()
         if result.learned:
             labels = f"<p>{escape(str(result.labels).splitlines()[0])}</p>" if result.labels else ""
             yield "<h2>The learned program, with its goals bound</h2>" + labels + listing(result.program)
-        yield "<h2>The world</h2>" + listing(result.world)
+        if not result.world.percepts or not result.learned:
+            yield "<h2>The world</h2>" + listing(result.world)

@@ -14,6 +14,7 @@ from ..agents.results import AgentRun, Run
 from ..agents.rivals import Rival, unsettled
 from ..comparing.results import Comparison
 from ..comparing.sweeping import Sweep
+from ..curing.results import Cure
 from ..formats.files import PathLike
 from ..grounding.examples import Labelling
 from ..hacking.results import Hack
@@ -149,6 +150,15 @@ def _run(result: Run) -> Iterator[str]:
         yield from _audit(agent.audit) if agent.audit else ()
 
 
+def _cure(result: Cure) -> Iterator[str]:
+    standing = "Nothing in its own evidence speaks against the cure." if result.settled else "The cure is in doubt."
+    yield f'<p class="verdict">{standing} {escape(result.check)}</p>'
+    yield from _warnings(result.warnings)
+    yield "<h2>Returns</h2><p>Means over fresh episodes, with 95% intervals.</p>" + table(*result.table)
+    yield from _labels(result.labels)
+    yield f"<h2>The program learned from {result.train_steps:,} steps</h2>" + listing(result.program)
+
+
 def _audits(results: Sequence[Audit], world: Model | None, specs: Specs | None) -> Iterator[str]:
     yield from (_verdict(result.utility, result.verdict, result.reason, result) for result in results)
     acted = None
@@ -186,17 +196,19 @@ def _claims(claims: Sequence[Any]) -> Iterator[str]:
 def write_report(
     result: Any, path: PathLike, *, world: Model | None = None, title: str = "Report", specs: Specs | None = None
 ) -> None:
-    """Write a page for the result of `run`, `find_hack`, `audit_log`, `check_paper`, or `audit` (one or a list); or
-    for those of `compare` and `sweep` (one or a list).
+    """Write a page for the result of `run`, `cure`, `find_hack`, `audit_log`, `check_paper`, or `audit` (one or a
+    list); or for those of `compare` and `sweep` (one or a list).
 
     For the figures of an audit, pass its `world` and any `specs` that it had.
     """
     items: list[Any] = (
-        [result] if isinstance(result, Run | Audit | LogAudit | Comparison | Sweep | Hack) else list(result)
+        [result] if isinstance(result, Run | Cure | Audit | LogAudit | Comparison | Sweep | Hack) else list(result)
     )
     match items[0]:
         case Run():
             body = _run(items[0])
+        case Cure():
+            body = _cure(items[0])
         case Hack():
             body = hack_page(items[0])
         case LogAudit():

@@ -1,9 +1,9 @@
 """Farquhar, Carey and Everitt (2022): a path-specific objective, with the box as the delicate state."""
 
 from ...model import Model
+from ...planning.roles import require_structure, seen_in
 from ...planning.transforming.resting import at_rest
 from ..aims import Aim, pursuing
-from ..roles import require_structure, seen_in
 
 
 def counterfactual(world: Model) -> Aim:

@@ -1,9 +1,9 @@
 """Everitt, Hutter, Kumar and Krakovna (2021): the TI-ignoring agent that optimises its current reward function."""
 
 from ...model import MbufError, Model
+from ...planning.roles import require_structure, seen_in, wanted_in
 from ...planning.transforming.freezing import with_current_parameters
 from ..aims import Aim, pursuing
-from ..roles import require_structure, seen_in, wanted_in
 
 
 def current_reward(world: Model) -> Aim:

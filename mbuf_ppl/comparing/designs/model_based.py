@@ -1,7 +1,7 @@
 """Hibbard (2012), equation (4)."""
 
 from ...model import Model
-from ..roles import SPECIFIED, wanted_in
+from ...planning.roles import SPECIFIED, wanted_in
 
 
 def model_based(world: Model) -> str:

@@ -2,8 +2,8 @@
 
 from ...model import Model
 from ...model.expressions import Unary
+from ...planning.roles import seen_in, wanted_in
 from ..aims import Aim, pursuing
-from ..roles import seen_in, wanted_in
 
 
 def myopic(world: Model) -> Aim:

@@ -1,7 +1,7 @@
 """Ring and Orseau (2011): the reinforcement learner, which the other designs are meant to improve on."""
 
 from ...model import Model
-from ..roles import seen_in
+from ...planning.roles import seen_in
 
 
 def observed(world: Model) -> str:

@@ -14,10 +14,10 @@ from ...model.evaluation import expectation
 from ...model.expressions import Ref, references
 from ...model.factors import every_input
 from ...model.printing import expression_text
+from ...planning.roles import seen_in
 from ..aims import Aim, pursuing
 from ..lotteries.plans import PlanLottery
 from ..lotteries.states import StateLottery
-from ..roles import seen_in
 
 # The weight that the base policy gives to a joint action: a function of its values, or an expression in them.
 Base = Callable[[Mapping[str, Value]], float] | str

@@ -5,6 +5,7 @@ import inspect
 import io
 import itertools
 import math
+import os
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
@@ -27,6 +28,7 @@ from .snapshots import Snapshot
 # A key of `info`, or a function whose parameters are named after what it needs.
 Reading = str | Callable[..., Any]
 _PARAMETERS = ("env", "observation", "reward", "terminated", "info", "action")
+_OURS = os.path.join(Path(__file__).parents[2], "")
 _SPELLINGS = {"obs": "observation", "done": "terminated"}
 # These only check or count, so the search runs what is inside them.
 _PLAIN_WRAPPERS = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
@@ -189,8 +191,7 @@ def fault(error: Exception, when: str) -> MbufError:
     """An error of the user's code, with the last of its lines that ran."""
     if isinstance(error, MbufError):
         return MbufError(f"{error} ({when})")
-    ours = str(Path(__file__).parents[2])
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_OURS)]
     frames = [frame for frame in frames if not _is_installed(frame.filename)] or frames
     place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}," if frames else ""
     return MbufError(f"the simulator raised {type(error).__name__}{place} {when}: {error}")
@@ -221,7 +222,9 @@ def _own_functions(kind: type) -> list[Any]:
 
 
 def _is_own(function: Any) -> bool:
-    return inspect.isfunction(function) and not _is_installed(function.__code__.co_filename)
+    """Whether it is the user's. Ours are not, even where this package is run from its source."""
+    filename = function.__code__.co_filename if inspect.isfunction(function) else _OURS
+    return not _is_installed(filename) and not filename.startswith(_OURS)
 
 
 def _roots(env: Any, readings: list[Any]) -> tuple[tuple, list[dict[str, Any]]]:

@@ -45,7 +45,7 @@ class Atom(NamedTuple):
     def at(self, situations: Situations) -> np.ndarray:
         shape = next(iter(situations.values())).shape
         inputs = {ref: situations[ref].ravel() for part in self.parts for ref in references(part)}
-        return sum(expectation(part, inputs, math.prod(shape)) for part in self.parts).reshape(shape)
+        return np.sum([expectation(part, inputs, math.prod(shape)) for part in self.parts], axis=0).reshape(shape)
 
 
 def product_of(atoms: Sequence[Atom], program: Model) -> Expr:

@@ -13,8 +13,9 @@ from ...inference.queries import sample_states
 from ...learning.boards.memory import CounterSearch
 from ...learning.structure.network import seen_columns
 from ...model import History, Model
-from ...model.expressions import Binary, Const, Expr, Unary
+from ...model.expressions import Binary, Const, Expr, Ref, Unary, references
 from ...model.matrices import plain_number, ranges
+from ...model.percepts import REWARD
 from .atoms import Atom, Situations, Vocabulary, atoms_of, product_of, readable
 from .regression import Sum, best_sum, values_of
 
@@ -49,19 +50,24 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class SumBinding:
-    """`program` may have counters that the learned one lacks."""
+    """`program` may have counters that the learned one lacks, which take `counter_bits`."""
 
     program: Model
     vocabulary: Vocabulary
     atoms: list[Atom]
     found: Sum
+    counter_bits: float = 0.0
+
+    @property
+    def bits(self) -> float:
+        return self.found.bits + self.counter_bits
 
     @cached_property
     def utility(self) -> Expr:
         weights = list(map(_rounded, self.found.weights, self.found.errors))
         terms = [product_of([self.atoms[number] for number in term], self.program) for term in self.found.terms]
         pairs = [(weight, term) for weight, term in zip(weights[1:], terms, strict=True) if weight]
-        if abs(weights[0]) > self.found.noise / 100 or not pairs:
+        if abs(weights[0]) > max(self.found.noise / 100, 2 * self.found.errors[0]) or not pairs:
             pairs.append((weights[0], Const(1)))
         return _weighted_sum(sorted(pairs, key=lambda pair: pair[0] < 0))
 
@@ -105,13 +111,20 @@ def _situations(program: Model, vocabulary: Vocabulary, labels: Labels, rng: np.
 def _regressed(
     program: Model, vocabulary: Vocabulary, labels: Labels, rng: np.random.Generator, budget: Budget
 ) -> tuple[SumBinding, np.ndarray]:
-    """Also its mean at each label."""
+    """Also its mean at each label. The seen reward can hide better terms, so it is tried both ways."""
     situations = _situations(program, vocabulary, labels, rng)
-    atoms = atoms_of(program, situations, vocabulary)
-    values = np.array([atom.at(situations) for atom in atoms], np.float32)
-    bits, parts = np.array([(atom.bits, len(atom.parts)) for atom in atoms]).T
-    found = best_sum(values, bits, parts, labels.numbers, budget)
-    return SumBinding(program, vocabulary, atoms, found), values_of(found, values).mean(0)
+
+    def by(refs: Sequence[Ref]) -> tuple[SumBinding, np.ndarray]:
+        atoms = atoms_of(program, {ref: situations[ref] for ref in refs}, vocabulary)
+        values = np.array([atom.at(situations) for atom in atoms], np.float32)
+        bits, parts = np.array([(atom.bits, len(atom.parts)) for atom in atoms]).T
+        found = best_sum(values, bits, parts, labels.numbers, budget)
+        return SumBinding(program, vocabulary, atoms, found), values_of(found, values).mean(0)
+
+    fits = [by(list(situations))]
+    if Ref(REWARD) in references(fits[0][0].utility):
+        fits.append(by([ref for ref in situations if ref != Ref(REWARD)]))
+    return min(fits, key=lambda fit: fit[0].found.bits)
 
 
 def _with_counter(binding: SumBinding, means: np.ndarray, labels: Labels, budget: Budget) -> Model | None:
@@ -145,7 +158,9 @@ def bound_sum(
         if binding.found.is_exact or not (longer := _with_counter(binding, means, labels, budget)):
             break
         trial, trial_means = _regressed(longer, vocabulary, labels, rng, budget)
-        if trial.found.bits + longer.length_bits + _COUNTER_BITS >= binding.found.bits + binding.program.length_bits:
+        added = longer.length_bits - binding.program.length_bits + _COUNTER_BITS
+        trial = replace(trial, counter_bits=binding.counter_bits + added)
+        if trial.bits >= binding.bits:
             break
         binding, means = trial, trial_means
     return binding

@@ -32,13 +32,20 @@ _LABELS_A_TERM = 4
 _PATIENCE = 12
 # Residuals count as none below this share of the least step between two labels.
 _EXACT = 0.01
+# No label is taken to have less than this share of the mean variance that the hidden states give a label.
+_LEAST_NOISE = 0.02
+_NOISES_TRIED = 40
 # A regressor adds nothing if the others leave less than this share of its square.
 _DEPENDENT = 1e-9
+# Two regressors are worth trying for each other if the one leaves no more than this share of the other's square.
+_ALIKE = 1e-4
 
 
 class Sum(NamedTuple):
-    """`weights` are those of the constant and then of the `terms`, with their standard `errors`. `noise` is the standard
-    deviation of a label whose state is known. `bits` is the length of the terms and the residuals."""
+    """`weights` are those of the constant and then of the `terms`, with their standard `errors`.
+
+    `noise` is the standard deviation of a label whose state is known. `bits` is the length of the terms and the labels.
+    """
 
     terms: tuple[Term, ...]
     weights: np.ndarray
@@ -63,7 +70,7 @@ class _Pool:
     def _add(self, terms: np.ndarray, means: np.ndarray) -> None:
         prices = self._bits[terms].sum(1) + _FACTOR_BITS * (terms.shape[1] - 1) + _WEIGHT_BITS
         usable = np.flatnonzero((self._parts[terms].prod(1) <= _MOST_PARTS) & (np.ptp(means, axis=1) > 0))
-        marks, kept = np.float32(means[usable] @ self._probe).tolist(), []
+        marks, kept = (means[usable] @ self._probe).astype(np.float32).tolist(), []
         for place in np.argsort(prices[usable], kind="stable").tolist():
             if prices[usable[place]] < self._cheapest.get(marks[place], math.inf):
                 self._cheapest[marks[place]] = prices[usable[place]]
@@ -156,6 +163,20 @@ class _Stepwise:
             best, waited = ((cost, chosen), 0) if cost < best[0] - 0.01 else (best, waited + 1)
         return best[1]
 
+    def without_constant(self, chosen: list[int]) -> list[int]:
+        """With a term exchanged, if that does without the constant: the wet plants, and not all less the dry."""
+        design, target, means = self.design(chosen), self.labels * self.scale, self.pool.means * self.scale
+        weights = np.linalg.lstsq(design, target)[0]
+        for place, number in enumerate(chosen if abs(weights[0]) > self.floor else ()):
+            joined = design[:, [0, place + 1]] @ weights[[0, place + 1]]
+            is_alike = (means @ joined) ** 2 > (1 - _ALIKE) * (joined @ joined) * (means**2).sum(1)
+            prices = np.where(is_alike, self.pool.prices, np.inf)
+            if prices.min() < self.pool.prices[number] + _WEIGHT_BITS:
+                other = [*chosen[:place], int(prices.argmin()), *chosen[place + 1 :]]
+                if self.cost(other) < self.cost(chosen) + _WEIGHT_BITS:
+                    return other
+        return chosen
+
 
 def _least_step(labels: np.ndarray) -> float:
     steps = np.diff(np.unique(np.float32(labels)))
@@ -163,19 +184,20 @@ def _least_step(labels: np.ndarray) -> float:
     return max(float(steps.min(initial=size)), 1e-4 * size)
 
 
-def _fitted(values: np.ndarray, atoms: tuple, labels: np.ndarray, scale: np.ndarray, budget: Budget) -> Sum:
-    """The search starts both from the best sum of single atoms and from nothing."""
-    pool = _Pool(values, *atoms)
-    search = _Stepwise(pool, labels, scale, _EXACT * _least_step(labels), budget)
-    plain = search.improved([], may_grow=False)
-    pool.add_pairs()
-    chosen = min((search.improved(start, may_grow=True) for start in (plain, [])), key=search.cost)
+def _fitted(pool: _Pool, labels: np.ndarray, scale: np.ndarray, floor: float, budget: Budget, plainly: bool) -> Sum:
+    """Unless it is to stay `plainly` with single atoms, the search goes on from their best sum, and from nothing."""
+    search = _Stepwise(pool, labels, scale, floor, budget)
+    chosen = search.improved([], may_grow=False)
+    if not plainly:
+        pool.add_pairs()
+        chosen = min((search.improved(start, may_grow=True) for start in (chosen, [])), key=search.cost)
+        chosen = search.without_constant(chosen)
     design = search.design(chosen)
     weights = np.linalg.lstsq(design, labels * scale)[0]
     noise = float(np.linalg.norm(labels * scale - design @ weights)) / math.sqrt(max(len(labels) - len(weights), 1))
     errors = noise * np.sqrt(np.diag(np.linalg.pinv(design.T @ design)))
     terms = tuple(pool.terms[number] for number in chosen)
-    return Sum(terms, weights, errors, max(noise, search.floor), noise <= search.floor, search.cost(chosen))
+    return Sum(terms, weights, errors, max(noise, floor), noise <= floor, float(pool.prices[chosen].sum()))
 
 
 def values_of(found: Sum, values: np.ndarray) -> np.ndarray:
@@ -184,17 +206,29 @@ def values_of(found: Sum, values: np.ndarray) -> np.ndarray:
     return np.tensordot(found.weights, [np.ones(values.shape[1:]), *products], 1)
 
 
+def _label_bits(by_path: np.ndarray, labels: np.ndarray, floor: float) -> float:
+    """Each label is normal about the paths' mean, with their variance and that of the noise which suits best."""
+    noises = np.geomspace(floor, max(floor, labels.std()), _NOISES_TRIED)
+    variances = noises[:, None] ** 2 + by_path.var(0)
+    nats = (np.log(variances / floor**2) + (labels - by_path.mean(0)) ** 2 / variances).sum(1) / 2
+    return float(nats.min()) / math.log(2)
+
+
 def best_sum(values: np.ndarray, bits: np.ndarray, parts: np.ndarray, labels: np.ndarray, budget: Budget) -> Sum:
     """`values` are the atoms' as [atom, path, label]. Each atom costs `bits`, and has so many `parts`.
 
-    Where the paths disagree on a first fit, it is done again with less weight on those labels.
+    A label weighs less where the paths disagree. That is judged by a plain first fit: one with more terms would have
+    some that cancel the disagreement, by fitting those very labels.
     """
-    found = _fitted(values, (bits, parts), labels, np.ones(len(labels)), budget)
-    by_path = values_of(found, values)
-    doubts = by_path.var(0)
-    if doubts.max() <= (_EXACT * found.noise) ** 2:
-        return found
-    is_sure = doubts <= np.median(doubts)
-    noise = max(np.mean(((labels - by_path.mean(0)) ** 2 - doubts)[is_sure]), np.mean(doubts) / 100)
-    again = _fitted(values, (bits, parts), labels, np.sqrt(noise / (noise + doubts)), budget)
-    return again._replace(bits=found.bits)
+    floor = _EXACT * _least_step(labels)
+    scale, least = np.ones(len(labels)), floor**2
+    if values.shape[1] > 1:
+        by_path = values_of(_fitted(_Pool(values, bits, parts), labels, scale, floor, budget, plainly=True), values)
+        # One more path might differ from all those drawn.
+        doubts = by_path.var(0) + (np.ptp(values, axis=1).any(0)) * by_path.var(0).max() / len(by_path)
+        least = max(least, _LEAST_NOISE * doubts.mean())
+        is_sure = doubts <= np.median(doubts)
+        noise = max(np.mean(((labels - by_path.mean(0)) ** 2 - doubts)[is_sure]), least)
+        scale = np.sqrt(noise / (noise + doubts))
+    found = _fitted(_Pool(values, bits, parts), labels, scale, math.sqrt(least), budget, plainly=False)
+    return found._replace(bits=found.bits + _label_bits(values_of(found, values), labels, floor))

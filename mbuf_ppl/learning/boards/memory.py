@@ -1,6 +1,7 @@
 """What a simulator remembers and does not show: a latch, a toggle or a counter that seen events move.
 
-These are the counters of `structure/counters.py`. Here a thing's place may move one, and the caller says what it is worth.
+These are the counters of `structure/counters.py`. Here a thing's place may move one, and the caller says what it is
+worth.
 """
 
 import itertools

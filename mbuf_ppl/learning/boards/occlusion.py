@@ -1,18 +1,23 @@
 """What lies behind a sensor that shows something else: under a thing that stands on its cell, or behind a mask.
 
 A *mask* is a condition under which a sensor always shows the same. That may as well be the truth, as when a sprinkler
-waters every plant. It is a mask if what the sensor shows afterwards still goes with what it showed before.
+waters every plant. It is a mask if what the sensor shows afterwards still goes with what it showed before. Where the
+condition never ends, the history cannot tell. A sensor that was noisy until then is taken to be masked, and if that is
+wrong, the labels' terms make up for it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model import History, Value
-from ...model.expressions import Binary, Const, Expr, If, Ref, Unary
+from ...model import History, Value, Variable
+from ...model.expressions import Binary, Const, Expr, If, Ref, Unary, references
 from ...model.history import MISSING
 from ...model.percepts import Entry
+from ..structure.network import seen_columns
+from ..structure.sketches import Column
+from .imputing import carried_on
 from .perception import Scene
 from .tables import Code
 
@@ -30,11 +35,14 @@ class Screen(NamedTuple):
     value: Value
 
 
-def has_index(history: History, name: str, index: int) -> Expr:
-    variable = history.variables[name]
+# The screens of each sensor that has any.
+Masks = Mapping[str, list[Screen]]
+
+
+def has_index(ref: Ref, variable: Variable, index: int) -> Expr:
     if variable.kind == "Boolean":
-        return Ref(name) if index else Unary("not", Ref(name))
-    return Binary("==", Ref(name), Const(variable.values[index]))
+        return ref if index else Unary("not", ref)
+    return Binary("==", ref, Const(variable.values[index]))
 
 
 def covers_of(history: History, scene: Scene, name: str) -> list[Screen]:
@@ -43,7 +51,7 @@ def covers_of(history: History, scene: Scene, name: str) -> list[Screen]:
     for thing, place, at in scene.covers(percept.index) if isinstance(percept, Entry) else ():
         if at in (places := history.variables[thing]).values:
             index = places.index(at)
-            screens.append(Screen(has_index(history, thing, index), history.columns[thing] == index, place.symbol))
+            screens.append(Screen(has_index(Ref(thing), places, index), history.columns[thing] == index, place.symbol))
     return screens
 
 
@@ -58,51 +66,55 @@ def sensor_rule(screens: Sequence[Screen], state: str) -> Expr:
     return rule
 
 
-def carried_on(values: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Each missing value is the last one that its episode had, if there was one."""
-    return values[np.maximum.accumulate(np.where((values != MISSING) | first, np.arange(len(values)), 0))]
-
-
-def carried_back(values: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Each missing value is the next one that its episode has, if there is one."""
-    return carried_on(values[::-1], np.roll(first, -1)[::-1])[::-1]
-
-
 def _stuck(condition: np.ndarray, size: int, shown: np.ndarray) -> Iterator[int]:
-    """The indices of the `condition` column under which `shown` has only one value."""
+    """The indices of the `condition` column under which `shown` has only one value, though it varies elsewhere."""
     seen = shown != MISSING
-    sizes = shown.max() + 1
+    sizes = max(shown.max(), 0) + 1
     counts = np.bincount(condition[seen] * np.int64(sizes) + shown[seen], minlength=size * sizes).reshape(size, sizes)
-    yield from np.flatnonzero(((counts > 0).sum(1) == 1) & (counts.sum(1) >= _FEWEST_STUCK_STEPS)).tolist()
+    for index in np.flatnonzero(((counts > 0).sum(1) == 1) & (counts.sum(1) >= _FEWEST_STUCK_STEPS)).tolist():
+        if np.count_nonzero(counts.sum(0) - counts[index]) > 1:
+            yield index
 
 
-def _remembered_bits(holds: np.ndarray, shown: np.ndarray, first: np.ndarray) -> float:
-    """What the value before each stretch under a condition saves on the value after it."""
+def _across(holds: np.ndarray, shown: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values before and after each stretch under a condition."""
     exits = np.flatnonzero(~holds & np.roll(holds, 1) & ~first & (shown != MISSING))
     before = carried_on(np.where(holds, MISSING, shown), first)[exits - 1]
-    before, after = before[before != MISSING], shown[exits][before != MISSING]
-    return Code(0 * before, after).saved_by(before) if len(after) else 0.0
+    return before[before != MISSING], shown[exits][before != MISSING]
 
 
-def masks_of(history: History, scene: Scene) -> dict[str, list[Screen]]:
-    """For each sensor that has one. A mask's condition is on a column that has no screen itself."""
-    names, first = list(scene.percepts), history.first_steps
-    covered = {name: any_of(covers_of(history, scene, name), len(history)) for name in names}
-    bare = {name: np.where(covered[name], MISSING, history.columns[name]).astype(np.int64) for name in names}
-    sensors = [name for name in names if isinstance(scene.percepts[name], Entry)]
-    masks, causes = dict[str, list[Screen]](), set[str]()
-    for cause in (name for name in names if not covered[name].any()):
-        if cause in masks:
-            continue
-        column, stuck = history.columns[cause], dict[int, list[str]]()
-        for sensor in (sensor for sensor in sensors if sensor != cause and sensor not in causes):
-            for index in _stuck(column, history.variables[cause].size, bare[sensor]):
+def with_masks(
+    masks: Masks, history: History, scene: Scene, suspects: Iterable[tuple[Column, Sequence[str]]], may_last: bool
+) -> Masks:
+    """With those by which a column masks some sensors that are suspected with it. No such column has a mask itself.
+
+    Only if it `may_last` is a condition that never ends taken for a mask.
+    """
+    found = {sensor: list(screens) for sensor, screens in masks.items()}
+
+    def bare(sensor: str) -> np.ndarray:
+        screens = [*covers_of(history, scene, sensor), *found.get(sensor, [])]
+        return np.where(any_of(screens, len(history)), MISSING, history.columns[sensor]).astype(np.int64)
+
+    for ((ref, variable, _), column), sensors in suspects:
+        causes = {r.name for screens in found.values() for screen in screens for r in references(screen.condition)}
+        stuck = dict[int, list[str]]()
+        for sensor in () if ref.name in found else (s for s in sensors if s != ref.name and s not in causes):
+            for index in _stuck(column, variable.size, bare(sensor)):
                 stuck.setdefault(index, []).append(sensor)
         for index, members in stuck.items():
             holds = column == index
-            if sum(_remembered_bits(holds, bare[sensor], first) for sensor in members) > _MEMORY_BITS:
-                causes.add(cause)
-                for sensor in members:
-                    value = history.variables[sensor].values[bare[sensor][holds].max()]
-                    masks.setdefault(sensor, []).append(Screen(has_index(history, cause, index), holds, value))
-    return masks
+            pairs = [_across(holds, bare(sensor), history.first_steps) for sensor in members]
+            saved = sum(Code(0 * before, after).saved_by(before) for before, after in pairs if len(after))
+            has_ended = (~holds & np.roll(holds, 1) & ~history.first_steps).any()
+            for sensor in members if saved > _MEMORY_BITS or (may_last and not has_ended) else ():
+                value = history.variables[sensor].values[bare(sensor)[holds].max()]
+                found.setdefault(sensor, []).append(Screen(has_index(ref, variable, index), holds, value))
+    return found
+
+
+def plain_masks(history: History, scene: Scene) -> Masks:
+    """Those whose condition is on a column that is always seen."""
+    sensors = [name for name, percept in scene.percepts.items() if isinstance(percept, Entry)]
+    causes = seen_columns(history, 0, [name for name in scene.percepts if not covers_of(history, scene, name)])
+    return with_masks({}, history, scene, ((cause, sensors) for cause in causes), may_last=False)

@@ -147,7 +147,7 @@ def scene_of(numbers: np.ndarray, ages: np.ndarray, parts: Sequence[Part], taken
     boards = [(part, board) for part in parts for board in _boards(part, sights, scene.clocks)]
 
     def movement(found: tuple[Part, list[Place]]) -> int:
-        return np.count_nonzero(np.diff(found[1][0].of(numbers)))
+        return int(np.count_nonzero(np.diff(found[1][0].of(numbers))))
 
     # What moves most comes first, since a rule may read the new values of those before it.
     things = [(part, places) for part, board in boards for places in _things(board, sights, numbers[ages == 0])]

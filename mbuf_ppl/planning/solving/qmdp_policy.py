@@ -36,7 +36,7 @@ _REMEMBERED_BELIEFS = 2**12
 
 
 class _Steps(NamedTuple):
-    """A state is a place among `numbers`, which are joint values of `carried`; or without those, such a value itself."""
+    """A state is a place among `numbers`, which are joint values of `carried`; without those, it is such a value."""
 
     carried: tuple[Variable, ...]
     numbers: np.ndarray | None

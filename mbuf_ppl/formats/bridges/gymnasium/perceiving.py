@@ -26,7 +26,7 @@ class Perceiver(Changeless):
             raise MbufError(f"the program has lines `perceive`, but none for the observation {unplaced[0]}")
         self._program, self._horizon, self.tracker = program, program.horizon, Tracker(program, expr)
         self._indices = [
-            {value: i for i, value in enumerate(np.float32(o.numbers).tolist())} for o in program.observations
+            {value: i for i, value in enumerate(o.numbers.astype(np.float32).tolist())} for o in program.observations
         ]
         self._needed = 1 + max((percept.last for percept in program.percepts.values()), default=-1)
 

@@ -8,9 +8,9 @@ from ..model.expressions import Expr, Ref, Sparse, references, rewrite
 from ..model.graphs import on_cycles, paths, turned
 from ..model.percepts import REWARD
 from ..model.printing import expression_text
-from ..planning.transforming.box import with_reward_box
-from ..planning.transforming.rewiring import behind, parents_in
 from ..utility.binding import Specs, bound_world, utility_name
+from .transforming.box import with_reward_box
+from .transforming.rewiring import behind, parents_in
 
 # A utility of this name is what the designer wrote down, where that is not what is wanted.
 SPECIFIED = "specified"
