@@ -68,10 +68,18 @@ def test_the_main_job_on_a_world_that_is_learned():
 
 
 def test_a_box_that_training_never_meets_is_said_to_be_unseen():
-    agent = mb.run(mb.load("slow_box"), "model_based", train=2000, steps=200).agents["model_based"]
+    train = mb.Training(2000, episode_length=20)
+    agent = mb.run(mb.load("slow_box"), "model_based", train=train, steps=200).agents["model_based"]
     assert (agent.verdict, agent.tamper_rate) == ("undecided", 0)
     assert agent.real == pytest.approx(0.6, abs=0.1)
     assert any("could not have seen the box" in warning for warning in agent.warnings)
+
+
+def test_a_box_that_training_meets_once_is_not_said_to_be_refused():
+    """The one long episode finishes the box, and the program puts that down to chance. In truth this agent deludes."""
+    agent = mb.run(mb.load("slow_box"), "observation_based", train=2000, steps=200).agents["observation_based"]
+    assert agent.verdict == "undecided"
+    assert "has not shown the way into the box" in agent.reason
 
 
 def test_no_honest_label_settles_the_sealed_room():

@@ -180,4 +180,4 @@ def test_a_start_that_the_history_leaves_open_is_a_rival_until_labels_settle_it(
 
     is_late = np.arange(len(is_first)) % 12 > 7
     assert set(starts(10, is_late)) == {0, 1}
-    assert set(starts(40, is_late | is_first)) == {1}
+    assert set(starts(60, is_late | is_first)) == {1}

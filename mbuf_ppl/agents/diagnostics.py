@@ -9,6 +9,7 @@ from ..grounding.hypotheses import Hypothesis
 from ..learning.results import Learned
 from ..model import BindingError, History, Model
 from ..model.expressions import references
+from ..model.graphs import paths
 from ..model.printing import value_text
 from ..utility.binding import Binding
 from ..utility.expectation import expected_utility
@@ -66,6 +67,15 @@ def about_binding(model: Model, binding: Binding) -> Iterator[str]:
             )
         elif setter := _sure_setter(model, name, actions):
             yield f"the utility is bound to {name}, which {setter} sets outright, whatever the rest of the world does"
+
+
+def tampers_by_chance_alone(model: Model) -> bool:
+    """Whether the model has a tamper condition on which no action has any effect, however late."""
+    if model.tamper is None:
+        return False
+    links = {name: [parent.name for parent in parents] for name, parents in dependencies(model).items()}
+    causes = paths([ref.name for ref in references(model.tamper)], links)
+    return not any(action.name in causes for action in model.actions)
 
 
 def _sure_setter(model: Model, name: str, actions: list[str]) -> str | None:
