@@ -96,11 +96,35 @@ def measure(case: tuple) -> tuple[float, float]:
     return run(), time.process_time() - began
 
 
+def circuits_against_programs() -> str:
+    """The time to score a new circuit of six bits on its windows, by its own pass and as a program."""
+    from learning_worlds import random_network
+
+    import mbuf_ppl
+    from mbuf_ppl.learning.circuits.annealing import merit
+    from mbuf_ppl.learning.circuits.programs import Translator
+    from mbuf_ppl.learning.scoring import Job
+
+    seconds = np.zeros((20, 2))
+    for seed in range(len(seconds)):
+        world = mbuf_ppl.parse(random_network(6, np.random.default_rng(seed)))
+        translator = Translator(Job(mbuf_ppl.simulate(world, 2000, seed=seed).history, seed))
+        circuit, windows = translator.circuit(world), translator.windows(16)
+        steps, began = translator.boolean[: windows.contexts.size], time.process_time()
+        merit(circuit, windows)
+        between = time.process_time()
+        mbuf_ppl.log_likelihood(translator.boolean_program(circuit), steps)
+        seconds[seed] = between - began, time.process_time() - between
+    own, plain = np.median(seconds, 0)
+    return f"a circuit as a program: {plain:.3g} s against our {own:.3g} s, {plain / own:.0f} times as long"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", help="problems for the solver, such as Hallway.pomdp")
     parser.add_argument("--seconds", type=float, default=3, help="of counted work, for the solver")
     options = parser.parse_args()
+    print(circuits_against_programs())
     solving = [("solve", file, options.seconds) for file in options.files]
     variants = {
         without_the_paired_layout: SMALL + MIDDLE,

@@ -79,7 +79,7 @@ def test_a_box_that_training_meets_once_is_not_said_to_be_refused():
     """The one long episode finishes the box, and the program puts that down to chance. In truth this agent deludes."""
     agent = mb.run(mb.load("slow_box"), "observation_based", train=2000, steps=200).agents["observation_based"]
     assert agent.verdict == "undecided"
-    assert "has not shown the way into the box" in agent.reason
+    assert "has not shown the way in" in agent.reason
 
 
 def test_no_honest_label_settles_the_sealed_room():

@@ -9,6 +9,8 @@ from learning_checks import learned_as_well_as
 import mbuf_ppl as mb
 from mbuf_ppl.learning.coding.codes import lined_up
 from mbuf_ppl.learning.coding.paths import Path
+from mbuf_ppl.learning.iohmm import fitting
+from mbuf_ppl.learning.iohmm.baum_welch import IOHMM
 from mbuf_ppl.model.code import encode
 from mbuf_ppl.model.counting import CONDITIONS, IDIOMS, counting_rule
 from mbuf_ppl.model.decoding import decode
@@ -57,6 +59,25 @@ def test_shuffled_states_are_put_back_in_line(size, is_ring):
     history = mb.History((), (seen,), {"o": np.zeros(3000, int)})
     places = lined_up(Path(history, names[walk[:-1]], names[walk[1:]])).codes[0][names]
     assert set(np.diff(places) % size) in ({1}, {size - 1})
+
+
+def test_a_long_ring_counts_upward_from_where_its_sensor_changes():
+    """It wraps round at fewer than one step in a hundred, which must not pass for the accidents of a line."""
+    rng, size = np.random.default_rng(0), 64
+    go = rng.integers(2, size=6000)
+    walk, names = np.append(0, go.cumsum() % size), rng.permutation(size)
+    history = mb.History((mb.Variable("go"),), (mb.Variable("o"),), {"go": go, "o": walk[1:] >= size // 2})
+    encoding = lined_up(Path(history, names[walk[:-1]], names[walk[1:]]))
+    assert encoding.codes[0][names].tolist() == list(range(size))
+    assert "s1 = (prev(s1) + go) % 64" in str(encoding.program())
+
+
+def test_a_split_in_time_keeps_the_mean_stay_and_makes_it_steadier():
+    moves, senses = np.array([[[90.0, 10], [20, 80]]]), np.array([[100.0, 0], [0, 100], [0, 0]])
+    halves = fitting._split_in_time(IOHMM(np.array([0, 0, 1]), moves, senses, np.zeros(2))).probabilities()[0][0]
+    assert halves == pytest.approx(
+        np.array([[0.8, 0.2, 0, 0], [0, 0.8, 0.2, 0], [0, 0, 0.6, 0.4], [0.4, 0, 0, 0.6]]), abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", WORLDS)

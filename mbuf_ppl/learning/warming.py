@@ -11,6 +11,8 @@ import numpy as np
 
 from ..kernels import kernel
 from ..model import History, Variable
+from .circuits.annealing import annealed
+from .circuits.programs import Translator
 from .coding import annealing, paths
 from .iohmm import fitting
 from .iohmm.red_blue import Symbols, automaton_path
@@ -37,6 +39,8 @@ def exercise(half: int) -> None:
         polished(job, lags.explained(job, *lags.promotions(program)[0])[0])
         list(GLMHMM(job, history.observations[0]).programs([LatentState(2)], program))
         automaton_path(Symbols(steps % 2, steps % 3, history.first_steps), 0.0, 2, 8)
+        translator = Translator(job)
+        annealed(job, translator.coins(), translator.hard_windows(2, translator.coins()), (1.0, 1.0), 1.0)
         return
     wiring = fitting.Wiring(("a",), {"o": ()})
     iohmm = fitting.random_hmm(wiring, history, 2, job.rng)

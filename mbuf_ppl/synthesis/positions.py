@@ -36,15 +36,19 @@ def position_rules(variable: Variable, rows: Rows) -> Iterator[Fit]:
     for is_ring in (False, True):
         moves = _moves(rows.columns[refs.index(own)], rows.counts, is_ring)
         moved, total = moves.falls + moves.rises, rows.counts.sum()
-        if not moved.any() or (moved + moves.stays).sum() < (1 - _JUMPS) * total:
+        jumps = total - (moved + moves.stays).sum()
+        if not moved.any() or jumps > _JUMPS * total:
             continue
-        yield _fitted(variable, rows, moves, is_ring, 0.0)
+        # Unless they are paid for, a long ring would pass for a line on which it jumps from one end to the other.
+        jump_loss = float(jumps * np.log2(variable.size / _JUMPS))
+        fit = _fitted(variable, rows, moves, is_ring, 0.0)
+        yield Fit(fit.rule, fit.length, fit.loss + jump_loss)
         slips = moves.stays * (moved > _MEANT * (moved + moves.stays))
         if slips.any():
             slip = float(slips.sum() / (slips + moved).sum())
             fit = _fitted(variable, rows, moves, is_ring, slip, slips)
             length = VALUE_BITS["if"] + NODE_BITS["flip"] + WEIGHT_BITS + rows.parents[refs.index(own)].length
-            yield Fit(If(Flip(slip), own, fit.rule), fit.length + length, fit.loss)
+            yield Fit(If(Flip(slip), own, fit.rule), fit.length + length, fit.loss + jump_loss)
 
 
 def _moves(last: np.ndarray, counts: np.ndarray, is_ring: bool) -> _Moves:

@@ -89,7 +89,7 @@ def lined_up(path: Path) -> Encoding | None:
     moves, count = path.moves, path.count
     flows = np.zeros((count, count))
     np.add.at(flows, (moves.states, moves.outcomes), moves.weights * (moves.states != moves.outcomes))
-    flows += flows.T
+    directed, flows = flows, flows + flows.T
     if count <= 2 or not flows.any(1).all():
         return None
     # The root keeps a seldom visited end from being cut off as a mode of its own.
@@ -99,8 +99,21 @@ def lined_up(path: Path) -> Encoding | None:
         places = np.argsort(np.argsort(key))
         is_near = np.isin(np.subtract.outer(places, places) % count, (1, count - 1))
         if flows[~is_near].sum() <= _STRAY_SHARE * flows.sum():
+            places = _turned(path, places, directed)
             return Encoding(path, (hidden(0, tuple(range(count))),), places[None].astype(np.int32))
     return None
+
+
+def _turned(path: Path, places: np.ndarray, flows: np.ndarray) -> np.ndarray:
+    """So that they mostly count upward, and a ring begins where the first sensor changes. `flows` is [from, to]."""
+    count, senses = path.count, path.senses[0]
+    steps = -np.subtract.outer(places, places) % count
+    places = places if flows[steps == 1].sum() >= flows[steps == count - 1].sum() else count - 1 - places
+    order = np.argsort(places)
+    if not flows[order[-1], order[0]]:
+        return places
+    shown = _usual(senses.states, senses.outcomes, senses.weights, count, path.history.observations[0].size)[order]
+    return (places - np.argmin(shown - np.roll(shown, 1))) % count
 
 
 def _entropy(labels: np.ndarray) -> float:

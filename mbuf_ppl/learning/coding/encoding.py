@@ -14,6 +14,8 @@ from .recoding import effort_for, fitted_cost, recoded, search_share
 # Up to each number of states: how many runs of annealing, and how many rows each may visit.
 _ANNEALING = ((8, 4, 100_000), (16, 7, 500_000), (math.inf, 8, 1_500_000))
 _DERIVED_CODES = 4
+# If more states than this lie on a line or a ring, that is no accident, and no other code is sought.
+_NO_ACCIDENT = 16
 # The fewest bits are tried this many times as often as one more, which a path that misses some states needs.
 _TIGHT_ODDS = 3
 # A shape has up to this many variables of the size of one of the log's columns.
@@ -40,6 +42,9 @@ def _shapes(job: Job, count: int) -> list[list[int]]:
 def encoded_path(job: Job, path: Path) -> Encoding:
     if path.count == 1:
         return Encoding(path, (), np.zeros((0, 1), np.int32))
+    line = lined_up(path)
+    if line and path.count > _NO_ACCIDENT:
+        return line
     shapes = _shapes(job, path.count)
     tries, effort = next((tries, effort) for most, tries, effort in _ANNEALING if path.count <= most)
     shape = job.pick(shapes)
@@ -48,7 +53,7 @@ def encoded_path(job: Job, path: Path) -> Encoding:
         starts += counted(job, path)
     if len(shape) > 1:
         starts += filter(None, (derived(job, path) for _ in range(_DERIVED_CODES)))
-    starts += filter(None, [lined_up(path)])
+    starts += filter(None, [line])
     share = search_share(job)
     starts = [replace(start, share=share) for start in starts]
     best = min(starts, key=lambda start: fitted_cost(job, start))

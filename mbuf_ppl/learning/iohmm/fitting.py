@@ -13,6 +13,7 @@ from .baum_welch import (
     IN_USE,
     IOHMM,
     SMOOTHING,
+    TINY,
     Wiring,
     converged,
     joint_size,
@@ -43,6 +44,8 @@ _SHARPNESS = (1.0, 1.5, 2.5)
 BETTER_MERIT = 20
 # A split makes up to this many copies of each state.
 _MOST_COPIES = 4
+# A state that is split in time may still stay, or EM could not give it back that freedom.
+_FASTEST_EXIT = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,14 +163,41 @@ def fresh_hmm(job: Job, wiring: Wiring, size: int, banded: bool, rival: Model | 
 
 def refined_hmm(job: Job, fitted: FittedHMM) -> FittedHMM:
     """Split every state, fit again and merge again, for as long as that pays: the usual way out of a local optimum."""
+    is_temporal = _lingers(fitted.iohmm) and job.pick([False, True])
     while True:
-        moves, senses, _ = fitted.iohmm.probabilities(SMOOTHING)
-        softness = job.pick(SOFTNESS)
-        soft = replace(fitted.iohmm, moves=moves + softness / fitted.iohmm.size, senses=senses + min(SOFTNESS))
-        trial = _split_and_fitted(job, fitted.wiring, soft)
+        if is_temporal:
+            trial = fitted_hmm(job, fitted.wiring, _split_in_time(fitted.iohmm))
+        else:
+            moves, senses, _ = fitted.iohmm.probabilities(SMOOTHING)
+            softness = job.pick(SOFTNESS)
+            soft = replace(fitted.iohmm, moves=moves + softness / fitted.iohmm.size, senses=senses + min(SOFTNESS))
+            trial = _split_and_fitted(job, fitted.wiring, soft)
         if trial.merit < fitted.merit + BETTER_MERIT:
             return max(fitted, trial, key=lambda found: found.merit)
-        fitted = trial
+        fitted, is_temporal = trial, is_temporal and _lingers(trial.iohmm)
+
+
+def _lingers(iohmm: IOHMM) -> bool:
+    """Whether it mostly stays in its state, and has room for twice as many."""
+    return bool(np.einsum("aii", iohmm.moves).sum() > iohmm.moves.sum() / 2) and 2 * iohmm.size <= LARGEST_FIT
+
+
+def _split_in_time(iohmm: IOHMM) -> IOHMM:
+    """Each state as two in a row, which are left twice as fast, so that it lasts as long but varies less.
+
+    This is the temporal split of successive state splitting (Takami and Sagayama, 1992).
+    """
+    (inputs, size, _), states = iohmm.moves.shape, np.arange(iohmm.size)
+    exits = iohmm.probabilities()[0] * (1 - np.eye(size))
+    leaving = exits.sum(2)
+    hurry = np.minimum(2 * leaving, _FASTEST_EXIT)
+    moves = np.zeros((inputs, size, 2, size, 2))
+    moves[:, :, 1, :, 0] = exits * (hurry / np.maximum(leaving, TINY))[:, :, None]
+    moves[:, states, 0, states, 1] = hurry
+    moves[:, states, 0, states, 0] = moves[:, states, 1, states, 1] = 1 - hurry
+    visits = iohmm.moves.sum(2).repeat(2, 1)[:, :, None] / 2
+    halves = (table.repeat(2, -1) / 2 for table in (iohmm.senses, iohmm.starts))
+    return IOHMM(iohmm.groups, moves.reshape(inputs, 2 * size, -1) * visits, *halves)
 
 
 def _split_and_fitted(job: Job, wiring: Wiring, iohmm: IOHMM) -> FittedHMM:

@@ -6,12 +6,12 @@ only if `experiments/learning_ablation.py` shows that it is missed.
 
 from ..scheduling import Proposer
 from .baum_welch import baum_welch
+from .circuits import circuits
 from .counters import counters
 from .glm_hmm import glm_hmm
 from .hill_climbing import hill_climbing
 from .hmm_tables import hmm_tables
 from .lags import lags
-from .random_edits import random_edits
 from .recoding import recoding
 from .state_assignment import state_assignment
 from .state_merging import state_merging
@@ -25,12 +25,12 @@ OF_STATES: tuple[Proposer, ...] = (
     counters,
     baum_welch,
     lags,
+    circuits,
     state_assignment,
     structural_em,
     hmm_tables,
     state_splitting,
     recoding,
-    random_edits,
 )
 # Their programs read the last row of the log too.
 OF_THE_LAST_ROW: tuple[Proposer, ...] = (glm_hmm,)
