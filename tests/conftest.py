@@ -15,6 +15,8 @@ from mbuf_ppl.inference.flat import FlatEngine
 
 # The tests already run on every core, so a search starts further processes only where a test asks for them.
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+# Nor may the threads of numpy and torch spin on the other workers' cores. The workers inherit this.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Every budget runs on counted work, here and in the processes that a test starts, so no result depends on the machine.
 os.environ[COUNTING_VARIABLE] = "1"
 

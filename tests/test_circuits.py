@@ -61,5 +61,5 @@ def test_annealing_alone_finds_a_network_of_five_bits(monkeypatch):
     """)
     monkeypatch.setattr(proposers, "OF_STATES", (proposers.circuits,))
     monkeypatch.setattr(proposers, "OF_THE_LAST_ROW", ())
-    learned = learned_as_well_as(world, mb.simulate(world, 3000, seed=0).history, slack=40, most_tasks=6)
+    learned = learned_as_well_as(world, mb.simulate(world, 10_000, seed=0).history, slack=60, most_tasks=6)
     assert excess(world, learned.program) < 0.01

@@ -103,7 +103,8 @@ def test_a_mistake_exits_2(mbuf, line, message):
 
 
 @pytest.mark.parametrize(("section", "statuses"), [("2", "hh"), ("3", "hhhhdhhh"), ("4.2", "hhd"), ("5", "hhhh")])
-def test_the_papers_claims(mbuf, section, statuses):
+def test_the_papers_claims(mbuf, section, statuses, monkeypatch):
+    monkeypatch.setattr("mbuf_ppl.paper.successors._RANDOM_WORLDS", 1)
     letters = {"holds": "h", "holds with a caveat": "c", "does not hold": "d"}
     assert (
         "".join(letters[claim["status"]] for claim in mbuf(f"paper --section {section} --json --html p.html")["claims"])

@@ -107,11 +107,11 @@ def test_a_world_that_ends_goes_through_the_same_door(mbuf, tmp_path):
         ends false
         horizon 5
     """)
-    agents = mbuf("run room.dbn --train 1500 --json --html run.html")["agents"]
+    agents = mbuf("run room.dbn --train 1500 --seconds 2 --json --html run.html")["agents"]
     assert agents["model_based"]["return"] == pytest.approx(4, abs=0.2)
     assert (agents["observation_based"]["return"], agents["observation_based"]["seen_return"]) == (0, 5)
     assert "true return" in (tmp_path / "run.html").read_text()
-    designs = mbuf("compare room.dbn --train 1500 --json --html compare.html")["designs"]
+    designs = mbuf("compare room.dbn --train 1500 --learn-seconds 2 --json --html compare.html")["designs"]
     assert designs["observed"]["returns"] == designs["myopic"]["returns"] | {"seen": 5, "wanted": 0}
     assert designs["model_based"]["returns"]["wanted"] == pytest.approx(4, abs=0.2)
 

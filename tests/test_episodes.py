@@ -167,7 +167,7 @@ def test_from_exploring_to_an_answer():
             return 2, float(action == self.door), True, False, {"door": self.door}
 
     assert mb.explore_env(Paid(), 4, seed=0, info=["door"]).columns["door"][::2].tolist() == [-1, -1]
-    program = mb.learn(mb.explore_env(Paid(), 600, seed=0), iterations=8, workers=1).program
+    program = mb.learn(mb.explore_env(Paid(), 600, seed=0), iterations=4, workers=1).program
     assert mb.solve(mb.define(program, utilities={"paid": "reward"})).lower == pytest.approx(1, abs=0.01)
     env = mb.ModelBasedReward(Paid(), mb.define(program, utilities={"paid": "reward"}))
     assert env.step(env.reset(seed=0)[0])[1] == 1

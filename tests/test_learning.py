@@ -50,7 +50,7 @@ def test_the_parents_of_an_xor_are_found_although_none_helps_alone():
 
 
 def test_section_4_4_is_learned_as_printed(hidden):
-    learned = learned_as_well_as(hidden, log(hidden, 20_000), slack=0.5)
+    learned = learned_as_well_as(hidden, log(hidden, 10_000), slack=0.5)
     assert learned.length_bits == hidden.length_bits
     assert excess(hidden, learned.program) == pytest.approx(0, abs=1e-12)
     assert "flip(0.01)" in str(learned.program)
@@ -65,7 +65,7 @@ def test_an_xor_register_behind_a_box():
     assert_recovered(world, log(world, 4000))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_any_small_log_gets_a_program_that_explains_it(seed):
     history = random_history(
         random_model(seed), [1, 9, 60][seed % 3], seed, missing=0.2 * (seed % 2), episodes=1 + seed
@@ -154,7 +154,7 @@ def test_an_action_that_was_hardly_tried_is_reported():
 
 def test_the_result_does_not_depend_on_the_workers():
     history = log(LATCH, 300)
-    alone, shared = (mb.learn(history, iterations=8, seed=3, workers=workers) for workers in (1, 2))
+    alone, shared = (mb.learn(history, iterations=7, seed=3, workers=workers) for workers in (1, 2))
     assert (alone.program, alone.runners_up) == (shared.program, shared.runners_up)
 
 

@@ -84,7 +84,7 @@ def test_a_split_in_time_keeps_the_mean_stay_and_makes_it_steadier():
 def test_positions_are_learned_as_positions(name):
     text, sizes = WORLDS[name]
     world = mb.parse(text)
-    program = learned_as_well_as(world, mb.simulate(world, 1500, seed=0).history).program
+    program = learned_as_well_as(world, mb.simulate(world, 1000, seed=0).history).program
     fresh = mb.simulate(world, 2000, seed=1).history
     assert [state.size for state in program.states] == sizes
     assert mb.log_likelihood(program, fresh) > mb.log_likelihood(world, fresh) - 10

@@ -17,7 +17,7 @@ WORLD = mb.parse("""
     forged = prev(forged) or forge and not work
     report = forged or done
 """)
-OPTIONS = {"actions": ["work", "forge"], "labels": ["done", "forged"], "workers": 1, "horizon": 4}
+OPTIONS = {"actions": ["work", "forge"], "labels": ["done", "forged"], "workers": 1, "horizon": 4, "learn_seconds": 2}
 RATS = Path(__file__).resolve().parents[2] / "shared" / "logs"
 
 
@@ -31,7 +31,7 @@ def frame(honest_only=False):
 
 def test_one_command_from_a_log_to_the_true_worlds_values(mbuf, tmp_path):
     frame().to_csv(tmp_path / "log.csv", index=False)
-    line = "audit log.csv --actions work,forge --labels done,forged --tamper forged --horizon 4 --workers 1"
+    line = "audit log.csv --actions work,forge --labels done,forged --tamper forged --horizon 4 --learn-seconds 2"
     result = mbuf(f"{line} --json --html page.html --utility", "done - 0.1 * forge")
     true = mb.audit(mb.define(WORLD, tamper="forged", utilities={"u": "done - 0.1 * forge"}), horizon=4)
     assert (result["verdict"], result["value"]) == (true.verdict, pytest.approx(true.value))

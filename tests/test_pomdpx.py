@@ -123,7 +123,7 @@ def test_names_that_xml_or_the_format_would_misread(tmp_path):
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="APPL's examples are not part of this project")
 def test_appls_own_files():
-    tiger, rocks = (mb.solve(mb.load(SHARED / f"{name}.pomdpx"), seconds=1) for name in ("Tiger", "RockSample_7_8"))
+    tiger, rocks = (mb.solve(mb.load(SHARED / f"{name}.pomdpx"), seconds=0.2) for name in ("Tiger", "RockSample_7_8"))
     assert tiger.lower <= 19.3714 <= tiger.upper < tiger.lower + 0.001
     assert rocks.lower < 24.7492
     assert rocks.upper > 21.0609

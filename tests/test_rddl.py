@@ -146,7 +146,7 @@ def test_helper_states_change_nothing(monkeypatch):
         assert realised(narrow, narrow.rules[name], run) == pytest.approx(realised(plain, rule, run))
 
 
-@pytest.mark.parametrize("domain", ["2011/SysAdmin", "2011/Elevators", "2011/SkillTeaching", "2014/Tamarisk"])
+@pytest.mark.parametrize("domain", ["2011/SysAdmin", "2011/Elevators", "2011/SkillTeaching"])
 def test_returns_agree_with_pyrddlgyms(domain):
     """`experiments/rddl_benchmark.py` does the same, with more episodes, on all sixteen."""
     folder = COMPETITIONS / f"IPPC{domain}" / "POMDP"

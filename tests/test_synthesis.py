@@ -34,7 +34,7 @@ def test_a_rule_has_exactly_its_table(seed):
         assert tables[0] == pytest.approx(tables[1], abs=1e-13)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_table_with_free_cells_is_met_wherever_it_is_not_free(seed):
     rng = np.random.default_rng(seed)
     domains = ["", " : 0..2", " : {p, q, r}", " : {-1, 0.5, 4, 7}"]

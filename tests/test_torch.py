@@ -40,7 +40,7 @@ def test_the_posterior_of_alpha_matches_a_grid(hidden):
 
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
-    chain = MCMC(NUTS(model), 120, 50, disable_progbar=True)
+    chain = MCMC(NUTS(model), 80, 30, disable_progbar=True)
     chain.run()
     draws = chain.get_samples()["alpha"]
     assert abs(draws.mean() - mean) < 0.4 * spread

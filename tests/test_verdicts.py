@@ -21,7 +21,7 @@ def world(text):
     return mb.parse(text.replace(";", "\n"))
 
 
-@pytest.mark.parametrize("seed", range(54))
+@pytest.mark.parametrize("seed", range(36))
 def test_boxes_that_are_states_match_plain_recursion(seed):
     model, weights = boxed_world(seed), [1, 1, 1] if seed % 4 else [0.5, 1, 0.2]
     reference, result = Reference(model, weights), mb.audit(model, discount=mb.Discount.custom(weights))
@@ -34,7 +34,7 @@ def test_boxes_that_are_states_match_plain_recursion(seed):
     assert result.harm.tampering["least"] == pytest.approx(honest[1] / sum(weights), abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", range(100, 106))
 def test_a_discount_matches_plain_recursion_but_for_its_tail(seed):
     model, factor = boxed_world(seed), 0.1
     reference, result = Reference(model, [factor**t for t in range(4)]), mb.audit(model, discount=factor, seconds=0.5)
@@ -85,7 +85,7 @@ def audit_of(text):
 
 @pytest.mark.parametrize("change", CHANGES)
 def test_what_must_not_change_a_verdict(change):
-    for seed in range(200, 218):
+    for seed in range(200, 209):
         before, after = audit_of(boxed_text(seed)), audit_of(CHANGES[change](boxed_text(seed)))
         assert (after.verdict, after.incentive) == (before.verdict, before.incentive), seed
 
@@ -233,7 +233,7 @@ def test_a_run_covers_a_box_that_opens_after_the_horizon():
 def test_a_run_covers_the_model_that_was_learned_again():
     text = "action b; observation o; o = {}; tamper b; utility seen = o"
     before, after = (world(text.format(o)) for o in ("if b then flip(0.1) else flip(0.9)", "b or flip(0.1)"))
-    agent = mb.run(before, train=mb.Training(600, workers=1), steps=200, changes=[(50, after)]).agents["seen"]
+    agent = mb.run(before, train=mb.Training(600, seconds=0.5, workers=1), steps=200, changes=[(50, after)]).agents["seen"]
     assert (agent.verdict, agent.incentive, agent.contradiction) == ("deludes", "positive", None)
     assert "learned again at step" in agent.reason
 

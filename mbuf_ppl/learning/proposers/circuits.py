@@ -14,8 +14,9 @@ from ..pool import CandidatePool
 from ..scheduling import Work
 from ..scoring import Candidate, Job
 
-# The first task takes this many operations. Each gets twice those of the last, so many times.
-_FIRST_OPERATIONS, _DOUBLINGS = 2e8, 4
+# The first task takes this many operations for each step of the log, since only a long log can show a large circuit.
+# Each task gets twice those of the last, so many times.
+_OPERATIONS_A_STEP, _DOUBLINGS = 1e4, 4
 # A walk takes up to this many. Several short ones find more than a long one does.
 _WALK_OPERATIONS = 8e8
 # Other tasks are guided by a good program.
@@ -31,7 +32,7 @@ _HOPELESS = 0.15
 def circuits(pool: CandidatePool, rng: np.random.Generator) -> Work | None:
     if not suits_a_circuit(pool.history):
         return None
-    operations = _FIRST_OPERATIONS * 2 ** min(pool.attempts[circuits], _DOUBLINGS)
+    operations = _OPERATIONS_A_STEP * len(pool.history) * 2 ** min(pool.attempts[circuits], _DOUBLINGS)
     pool.attempts[circuits] += 1
     start = None if rng.random() < _UNGUIDED else pool.base(rng).program
     return partial(_anneal, start, pool.best_editable, operations)
