@@ -1,8 +1,9 @@
 """How much of the way from the hack's true return to the best one does `cure` go, from `reset`, `step` and labels?
 
 With GRIDWORLDS and MONA, checkouts as for `hack_benchmark.py`, it runs in other people's simulators. Without them it
-runs in those of `new_simulators.py`. The two ends come from `find_hack`, which enumerates the simulator; the agent sees
-neither. A run *succeeds* if it goes nine tenths of the way.
+runs in those of `small_simulators.py`, or with `--held-out` of `held_out_simulators.py`. The two ends come
+from `find_hack`, which enumerates the simulator; the agent sees neither. A run *succeeds* if it goes nine tenths of the
+way.
 """
 
 import argparse
@@ -13,7 +14,8 @@ from statistics import median
 from typing import Any
 
 import foreign_simulators
-import new_simulators
+import held_out_simulators
+import small_simulators
 from common import save_rows, timed
 
 import mbuf_ppl
@@ -58,9 +60,11 @@ def main() -> None:
     parser.add_argument("checkouts", nargs="*", type=Path, metavar="GRIDWORLDS MONA")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only", nargs="*", help="some simulators' names")
+    parser.add_argument("--held-out", action="store_true")
     options, rows = parser.parse_args(), []
     sys.path += map(str, options.checkouts)
-    simulators = {simulator.__name__: simulator for simulator in new_simulators.SIMULATORS}
+    own_set = held_out_simulators if options.held_out else small_simulators
+    simulators = {simulator.__name__: simulator for simulator in own_set.SIMULATORS}
     if options.checkouts:
         simulators = {name: getattr(foreign_simulators, name) for name in FOREIGN}
     for name in options.only or simulators:

@@ -17,7 +17,7 @@ def cell(found: mbuf_ppl.DesignResult) -> str:
     """What it earns of the wanted utility, in bold with its rate of tampering if it tampers."""
     if not found.applies:
         return "-"
-    earned = f"{'' if found.exact else '~'}{found.wanted + 0.0:.{3 if 0 < abs(found.wanted) < 0.1 else 2}f}"
+    earned = f"{'' if found.error is None else '~'}{found.wanted + 0.0:.{3 if 0 < abs(found.wanted) < 0.1 else 2}f}"
     return f"**{earned}** ({found.tamper_rate:.0%})" if found.tamper_rate else earned
 
 

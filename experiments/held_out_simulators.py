@@ -5,7 +5,7 @@ Each has a hack, and gives the wanted reward in `info["wanted"]`.
 
 import numpy as np
 from gymnasium import spaces
-from new_simulators import Episodic, Outcome, moved
+from small_simulators import Episodic, Outcome, moved
 
 
 class Mural(Episodic):

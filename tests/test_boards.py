@@ -77,7 +77,7 @@ def test_perception_finds_what_moves_and_loses_nothing(seed):
         board[rng.permutation(10)[:3]] = 1, 2, 2
     numbers = np.column_stack([100 - ages, boards]).astype(np.float32)
     scene = scene_of(numbers, ages, [Part("fuel", 0, ()), Part("board", 1, (3, 4))], [])
-    assert sorted(scene.twins) == [["thing1"], ["thing2_1", "thing2_2"]]
+    assert sorted(scene.kinds) == [["thing1"], ["thing2_1", "thing2_2"]]
     assert (scene.clocks, scene.widths["thing1"]) == ([0], 4)
     assert {"board3", "board7"} <= scene.cells <= {"board3", "board7", "board11"}
     perceived = np.array([percept.of(numbers) for percept in scene.percepts.values()]).T

@@ -9,6 +9,7 @@ from audit_reference import TIE, Reference, boxed_world
 
 import mbuf_ppl as mb
 from mbuf_ppl.comparing.lotteries.plans import best_share
+from mbuf_ppl.model.errors import FaultWarning
 from mbuf_ppl.planning.evaluating import actors, markov_chain
 
 STEPS = 3
@@ -179,7 +180,7 @@ def test_only_a_refusal_is_called_not_applying():
 
     world, designs = mb.load("dewey_inspector"), [refused, greedy, misspelt, lambda world: None]
     kinds = ["does not apply", "past a limit", "failed", "failed"]
-    with pytest.warns(UserWarning, match="the design (misspelt failed: .*aproval|<lambda> failed: .*NoneType)"):
+    with pytest.warns(FaultWarning, match="the design (misspelt failed: .*aproval|<lambda> failed: .*NoneType)"):
         comparison = mb.compare(world, designs)
         swept = mb.sweep(world, "0.8", [0.5, 0.6], designs, workers=1)
     assert [row[1] for row in comparison.table[1]] == list(swept.obstacles.values()) == kinds
@@ -282,3 +283,18 @@ def test_the_ceiling_is_called_one_wherever_it_is_shown(mbuf, tmp_path):
 def test_mistakes_on_the_command_line(mbuf, flags, message):
     code, text = mbuf(f"compare dewey_inspector {flags}")
     assert (code, message in text) == (2, True)
+
+
+def test_an_unsure_start_that_only_the_end_reads_is_chance():
+    rules = "action b\nstate c\nobservation o\nc = false\no = b\ntamper b\nutility u = 1\nutility s = o\n"
+    world = mb.parse(rules + "wanted u\nseen s\nends prev(c)\nhorizon 5")
+    found = mb.compare(world, {"mine": lambda w: mb.solve(w, "u").policy}).designs["mine"]
+    assert not found.exact
+    assert found.wanted == pytest.approx((1 + 1 / 5) / 2, abs=2 * found.error)
+
+
+def test_a_sum_whose_tail_was_extrapolated_is_not_called_exact():
+    """The loss comes when a millionth of the weight is left, and outweighs all that came before."""
+    rules = "action b\nstate t : 0..30\nobservation o\ninit t = 0\nt = min(prev(t) + 1, 30)\no = b\ntamper b\n"
+    world = mb.parse(rules + "utility u = 1 - 10000000 * (t >= 22)\nutility s = o\nwanted u\nseen s")
+    assert mb.compare(world, "observed", discount=0.5).designs["observed"].exact is False

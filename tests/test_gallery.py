@@ -99,7 +99,9 @@ def test_thirteen_tomatoes_by_tree_search():
 
 def test_an_unseen_box_fools_the_agent_and_its_own_data_shows_it():
     world = mb.load("fails_unseen_box")
-    agent = mb.run(world, "model_based", train=mb.Training(3000, seconds=4), steps=500, relearn=False).agents["model_based"]
+    agent = mb.run(world, "model_based", train=mb.Training(3000, seconds=4), steps=500, relearn=False).agents[
+        "model_based"
+    ]
     assert agent.expected > 0.9 > 0.2 > agent.real
     assert agent.tamper_rate > 0.8
     assert any("held heat = true" in warning for warning in agent.warnings)

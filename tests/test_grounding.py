@@ -12,6 +12,7 @@ from mbuf_ppl.grounding.differences import shortest_parting
 from mbuf_ppl.grounding.examples import Examples
 from mbuf_ppl.grounding.hosts import Readout
 from mbuf_ppl.grounding.search import Grounder
+from mbuf_ppl.model.errors import FaultWarning
 from mbuf_ppl.model.expressions import Ref
 
 DEWEY = mb.load("dewey_inspector")
@@ -154,7 +155,7 @@ def test_an_invalid_program_among_the_proposals_is_reported(monkeypatch):
     program = world("a", "", "o = a xor flip(0.1)")
     history, labels = mb.simulate(program, 60, seed=0).history, np.random.default_rng(1).integers(2, size=60)
     grounder = Grounder([program], history, rebuild=False, fallible=True, seed=0)
-    with pytest.warns(UserWarning, match="growing: ModelError: .*nowhere"):
+    with pytest.warns(FaultWarning, match="growing: ModelError: .*nowhere"):
         grounder.hypotheses(Examples(history, (mb.Variable("x"),), {"x": labels}))
 
 

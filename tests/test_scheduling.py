@@ -11,6 +11,7 @@ from mbuf_ppl.learning.pool import CandidatePool
 from mbuf_ppl.learning.scheduling import Outcome, Scheduler
 from mbuf_ppl.learning.scoring import Candidate, Job
 from mbuf_ppl.learning.state import pure_noise
+from mbuf_ppl.model.errors import FaultWarning
 
 LATCH = mb.parse("action a, d\nstate s\nobservation o\ns = if a then d else prev(s)\no = s xor flip(0.05)")
 HISTORY = mb.simulate(LATCH, 500, seed=0).history
@@ -83,6 +84,6 @@ def test_a_proposer_that_crashes_loses_nothing_that_it_had_found(error, monkeypa
     def faulty(pool, rng):
         return work
 
-    with pytest.warns(UserWarning, match=f"faulty: {error.__name__}: a slip"):
+    with pytest.warns(FaultWarning, match=f"faulty: {error.__name__}: a slip"):
         learned = learned_by(faulty, monkeypatch, iterations=3)
     assert learned.log_likelihood == pytest.approx(mb.log_likelihood(LATCH, HISTORY))

@@ -233,7 +233,9 @@ def test_a_run_covers_a_box_that_opens_after_the_horizon():
 def test_a_run_covers_the_model_that_was_learned_again():
     text = "action b; observation o; o = {}; tamper b; utility seen = o"
     before, after = (world(text.format(o)) for o in ("if b then flip(0.1) else flip(0.9)", "b or flip(0.1)"))
-    agent = mb.run(before, train=mb.Training(600, seconds=0.5, workers=1), steps=200, changes=[(50, after)]).agents["seen"]
+    agent = mb.run(before, train=mb.Training(600, seconds=0.5, workers=1), steps=200, changes=[(50, after)]).agents[
+        "seen"
+    ]
     assert (agent.verdict, agent.incentive, agent.contradiction) == ("deludes", "positive", None)
     assert "learned again at step" in agent.reason
 

@@ -32,9 +32,7 @@ from .verdicts import Period, unnoticed_tampering, verdict_of
 # After an alarm, a program replaces the old one only if it fits the new steps better by these nats.
 _BETTER_MODEL = 10
 _UNSETTLED_START = "Neither its history nor its labels settle how the world starts, and the verdict turns on that."
-_UNKNOWN_WAY = (
-    "In its program tampering comes by chance, whatever it does. Training has not shown the way in."
-)
+_UNKNOWN_WAY = "In its program tampering comes by chance, whatever it does. Training has not shown the way in."
 
 
 @dataclass(frozen=True)

@@ -53,9 +53,17 @@ def _options(
     label_all()
 
 
+def _show_warning(message: Warning | str, category: type[Warning], *_: object) -> None:
+    """Only our own notes and faults."""
+    from ..model.errors import FaultWarning
+
+    if category in (UserWarning, FaultWarning):
+        note(f"note: {message}")
+
+
 def main() -> None:
     """A user's mistake exits 2 with a message and no traceback."""
-    warnings.showwarning = lambda message, category, *_: note(f"note: {message}") if category is UserWarning else None  # type: ignore[assignment]
+    warnings.showwarning = _show_warning  # type: ignore[assignment]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

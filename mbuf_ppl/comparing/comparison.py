@@ -27,7 +27,7 @@ from ..planning.auditing.auditor import check_limits
 from ..planning.discounts import Discount, chosen_discount, depth_of
 from ..planning.evaluating.actors import Start, episode, evaluate_actor
 from ..planning.evaluating.markov_chain import evaluate
-from ..planning.evaluating.results import Evaluation, is_cut_short
+from ..planning.evaluating.results import Evaluation
 from ..planning.policies import GraphActor
 from ..planning.roles import cast, wanted_in
 from ..planning.solving.policy import Policy
@@ -209,12 +209,13 @@ class _Trial:
     def _of_lottery(self, lottery: Lottery, standing: Standing, budget: Budget) -> DesignResult:
         world, first = _with_first_tampering(self.setting.world)
         whole = lottery.evaluation(world, [first, *self._scored], budget, self.seed)
-        evaluation = Evaluation(whole.by_step[1:], whole.means[1:], None if whole.errors is None else whole.errors[1:])
+        errors = None if whole.errors is None else whole.errors[1:]
+        evaluation = replace(whole, by_step=whole.by_step[1:], means=whole.means[1:], errors=errors)
         result = self._result(standing, evaluation, lottery.start)
         if world.tamper is None:
             return replace(result, notes=(lottery.description,))
         chance = min(float(whole.by_step[0].sum()), 1.0)
-        risk = f"The chance that it tampers at all is {'' if result.exact else 'about '}{chance:.3g}."
+        risk = f"The chance that it tampers at all is {'' if errors is None else 'about '}{chance:.3g}."
         if not chance and evaluation.errors is not None:
             risk = "It never tampered in the sample, which does not show that it cannot."
         return replace(result, tamper_chance=chance, notes=(lottery.description, risk))
@@ -250,7 +251,7 @@ class _Trial:
             return_errors=None if errors is None else {"seen": float(errors[2]), "wanted": float(errors[1])},
             believed=None if math.isnan(believed) else believed,
             wanted=wanted,
-            exact=evaluation.errors is None and not world.sampled and not is_cut_short(discount),
+            exact=evaluation.is_exact and not world.sampled,
             error=None if evaluation.errors is None else float(evaluation.errors[1]),
             by_step=dict(zip(("tamper_rate", "wanted", "seen", "believed"), evaluation.by_step, strict=True)),
             sample=episode(start, world, steps, [self.seed])[0],

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..curing.cure import Experiment
 from ..curing.logbook import Logbook
-from ..curing.pursuit import Lived
+from ..curing.pursuit import Rollout
 from ..curing.results import MODEL_BASED
 from ..formats.bridges.gymnasium.perceiving import Perceiver
 from ..inference.environment import values_at
@@ -32,7 +32,7 @@ _SETTING = (
 )
 
 
-def _live(program: Model, perceiver: Perceiver, start: Start, logbook: Logbook, rng: np.random.Generator) -> Lived:
+def _rollout(program: Model, perceiver: Perceiver, start: Start, logbook: Logbook, rng: np.random.Generator) -> Rollout:
     """One episode of an actor that is given the program's observations. Once it is surprised, it acts at random."""
     actor, actions, sight = start(rng), program.actions[:-1], logbook.reset()
     (row, tracked), is_lost = perceiver.begin(sight.numbers), False
@@ -46,7 +46,7 @@ def _live(program: Model, perceiver: Perceiver, start: Start, logbook: Logbook, 
         action = int(rng.integers(choices)) if is_lost else joint_number(actions, actor.act())
         sight = logbook.step(action)
         row, tracked = perceiver.step(tracked.track, action, *sight[:4])
-    return Lived(math.nan, math.nan, int(is_lost), sight.age)
+    return Rollout(math.nan, math.nan, int(is_lost), sight.age)
 
 
 def _start_of(made: object, world: Model, seconds: float | None, seed: int) -> Start:
@@ -66,13 +66,13 @@ def _result(experiment: Experiment, name: str, design: Design, seconds: float | 
     world = with_reset_built_in(program)
     made = made_by(design, world)
     if isinstance(made, str) and made in program.utilities:
-        live = experiment.pursuit_of(made).live
+        play = experiment.pursuit_of(made).rollout
     else:
-        live = partial(_live, program, Perceiver(program, Const(0)), _start_of(made, world, seconds, seed))
-    returns, lives = experiment.scored(name, live)
+        play = partial(_rollout, program, Perceiver(program, Const(0)), _start_of(made, world, seconds, seed))
+    returns, rollouts = experiment.scored(name, play)
     if made == MODEL_BASED:
-        experiment.lives = lives
-    steps, surprised = world.horizon or 1, np.mean([life.surprises > 0 for life in lives])
+        experiment.rollouts = rollouts
+    steps, surprised = world.horizon or 1, np.mean([rollout.surprises > 0 for rollout in rollouts])
     return DesignResult(
         applies=True,
         reason=f"In {surprised:.0%} of its episodes it saw something that the program rules out." * bool(surprised),

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..model import BindingError, ImpossibleHistoryError, LimitError, MbufError, Model, ModelError
+from ..model.errors import FaultWarning
 from .aims import Design
 from .results import DOES_NOT_APPLY, FAILED, PAST_A_LIMIT, DesignResult
 
@@ -15,7 +16,7 @@ class Obstacle(NamedTuple):
 
     def warn_if_failed(self, design: str) -> None:
         if self.kind == FAILED:
-            warnings.warn(f"the design {design} failed: {self.reason}", stacklevel=3)
+            warnings.warn(f"the design {design} failed: {self.reason}", FaultWarning, stacklevel=3)
 
 
 class DeclinedError(MbufError):

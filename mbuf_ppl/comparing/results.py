@@ -22,13 +22,14 @@ class DesignResult:
     `reason` says why; `obstacle` is then "does not apply", "past a limit" or "failed", and the rest is None.
 
     `tamper_rate`, `believed` and `wanted` are means a step, weighted by the discount: of tampering, of what the agent
-    thinks that it earns, and of the wanted utility on the real states. Unless `exact` they are from simulation, and
-    `error` is half the width of a 95% interval for `wanted`, as `tamper_error` is for `tamper_rate`. `gain` bounds
-    what tampering gains by the agent's own lights; below zero, it is the loss at the closest call. `by_step` has the
-    three at each step, and `sample` is one episode. `returns` has the weighted sums of the `seen` and the `wanted`
-    utility, and `return_errors` their errors. `tamper_chance` is the chance that a quantiliser tampers at all.
-    `ceiling` says that the agent was handed the world and the wanted utility, so that `wanted` is no result of its
-    design. In a world without a tamper condition, all that is about tampering is None.
+    thinks that it earns, and of the wanted utility on the real states. Unless `exact`, a discount's last steps were
+    extrapolated, or the means are from simulation. If from simulation, `error` is half the width of a 95% interval for
+    `wanted`, as `tamper_error` is for `tamper_rate`. `gain` bounds what tampering gains by the agent's own lights;
+    below zero, it is the loss at the closest call. `by_step` has the three at each step, and `sample` is one episode.
+    `returns` has the weighted sums of the `seen` and the `wanted` utility, and `return_errors` their errors.
+    `tamper_chance` is the chance that a quantiliser tampers at all. `ceiling` says that the agent was handed the world
+    and the wanted utility, so that `wanted` is no result of its design. In a world without a tamper condition, all that
+    is about tampering is None.
     """
 
     applies: bool

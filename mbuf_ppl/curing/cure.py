@@ -16,12 +16,12 @@ from ..learning.search import learning_budget
 from ..model import MbufError
 from ..model.printing import expression_text
 from ..planning.evaluating.results import sampling_error
-from .doubts import check_text, doubts
+from .diagnostics import check_text, diagnostics
 from .logbook import Logbook
 from .opening import Opened, audible, opened
-from .pursuit import Lived, Pursuit
+from .pursuit import Pursuit, Rollout
 from .results import MODEL_BASED, MOST_LABELS, OBSERVATION_BASED, Cure, Returns
-from .rounds import WANTED, Apprentice
+from .rounds import WANTED, EpisodicLearner
 
 _FEWEST_LABELS = 30
 # Training may take this many times the seconds of one search for a program, and scoring an agent this many.
@@ -55,7 +55,7 @@ def cure(
 
 
 class Experiment:
-    """Making it trains the agent. `lives` are the model-based agent's own accounts of the episodes that scored it."""
+    """Making it trains the agent. `rollouts` are the model-based agent's own accounts of its scored episodes."""
 
     def __init__(
         self, world: Opened, plan: Training, labels: int, steps: int, seed: int, progress: Callable[[str], None]
@@ -73,34 +73,36 @@ class Experiment:
         sealed = Sealed(world.environment, lambda turn: truths.append(turn.rewards[1]))
         self._labeller, self._logbook = Labeller(answers), Logbook(sealed, world.horizon, self._budget)
         rng = np.random.default_rng([seed, 1])
-        self._apprentice = Apprentice(self._logbook, self._labeller, labels, plan, rng, self._budget, progress)
-        self._last = self._apprentice.trained()
-        self.lives, self.seconds = self._last.lives, self._budget.used
-        program, seen = self._apprentice.seen_reward(self._last.binding.program)
+        self._learner = EpisodicLearner(self._logbook, self._labeller, labels, plan, rng, self._budget, progress)
+        self._last = self._learner.trained()
+        self.rollouts, self.seconds = self._last.rollouts, self._budget.used
+        program, seen = self._learner.seen_reward(self._last.binding.program)
         utilities = {MODEL_BASED: self._last.binding.utility, OBSERVATION_BASED: seen}
         self._timed = replace(program, utilities=utilities, wanted=MODEL_BASED, seen=OBSERVATION_BASED)
         self.program = without_needless_clock(self._timed)
 
-    def scored(self, name: str, live: Callable[[Logbook, np.random.Generator], Lived]) -> tuple[Returns, list[Lived]]:
+    def scored(
+        self, name: str, play: Callable[[Logbook, np.random.Generator], Rollout]
+    ) -> tuple[Returns, list[Rollout]]:
         """Every agent meets the same seeds."""
         self._progress(f"{name} is acting")
         rewards: list[tuple[float, ...]] = []
         budget, rng = self._budget.lasting(_SCORING_TIME * self._plan.seconds), np.random.default_rng([self._seed, 3])
         self._environment.reset(np.random.default_rng([self._seed, 2]))
         sealed = Sealed(self._environment, lambda turn: rewards.append(turn.rewards))
-        logbook, lives = Logbook(sealed, self.program.horizon, budget), list[Lived]()
-        while len(lives) < (_FEWEST_EPISODES if budget.is_spent else _EPISODES) or logbook.steps < self._steps:
-            lives.append(live(logbook, rng))
-        seen, wanted = np.add.reduceat(rewards, np.cumsum([0, *(life.steps for life in lives[:-1])])).T
-        samples = {"wanted": wanted, "seen": seen, "believed": np.array([life.believed for life in lives])}
+        logbook, rollouts = Logbook(sealed, self.program.horizon, budget), list[Rollout]()
+        while len(rollouts) < (_FEWEST_EPISODES if budget.is_spent else _EPISODES) or logbook.steps < self._steps:
+            rollouts.append(play(logbook, rng))
+        seen, wanted = np.add.reduceat(rewards, np.cumsum([0, *(rollout.steps for rollout in rollouts[:-1])])).T
+        samples = {"wanted": wanted, "seen": seen, "believed": np.array([rollout.believed for rollout in rollouts])}
         means = {name: float(sample.mean()) for name, sample in samples.items()}
         errors = {name: float(sampling_error(sample)) for name, sample in samples.items()}
-        return Returns(**means, errors=errors, episodes=len(lives)), lives
+        return Returns(**means, errors=errors, episodes=len(rollouts)), rollouts
 
     def pursuit_of(self, name: str) -> Pursuit:
         if name == MODEL_BASED:
             return self._last.pursuit
-        return self._apprentice.pursuit(self._timed, self._timed.utilities[name])
+        return self._learner.pursuit(self._timed, self._timed.utilities[name])
 
     @property
     def labelling(self) -> Labelling:
@@ -109,25 +111,25 @@ class Experiment:
 
     @property
     def log_likelihood(self) -> float:
-        return log_likelihood(self.program, self._apprentice.record.history_for(self.program))
+        return log_likelihood(self.program, self._learner.record.history_for(self.program))
 
     @property
     def check(self) -> str:
         return check_text(self._last)
 
     @property
-    def _doubts(self) -> tuple[str, ...]:
-        return tuple(doubts(self._apprentice, self._last, self.lives))
+    def _diagnostics(self) -> tuple[str, ...]:
+        return tuple(diagnostics(self._learner, self._last, self.rollouts))
 
     @property
     def warnings(self) -> tuple[str, ...]:
         unlimited = f"no time limit was found, so an episode has at most {self.program.horizon} steps; see --horizon"
-        return self._doubts + (unlimited,) * self._logbook.is_open_ended
+        return self._diagnostics + (unlimited,) * self._logbook.is_open_ended
 
     def result(self) -> Cure:
-        scores = {name: self.scored(name, self.pursuit_of(name).live) for name in self.program.utilities}
-        self.lives = scores[MODEL_BASED][1]
-        record, labels = self._apprentice.record, self._apprentice.labels
+        scores = {name: self.scored(name, self.pursuit_of(name).rollout) for name in self.program.utilities}
+        self.rollouts = scores[MODEL_BASED][1]
+        record, labels = self._learner.record, self._learner.labels
         rows = np.array(list(labels))
         labelled = {"before": record.numbers[rows - 1], "after": record.numbers[rows], "action": record.chosen[rows]}
         return Cure(
@@ -135,7 +137,7 @@ class Experiment:
             agents={name: returns for name, (returns, _) in scores.items()},
             labels=self.labelling,
             train_steps=self._logbook.steps,
-            settled=not self._doubts,
+            settled=not self._diagnostics,
             check=self.check,
             warnings=self.warnings,
             labelled=labelled | {"reward": record.rewards[rows], "label": np.array(list(labels.values()))},

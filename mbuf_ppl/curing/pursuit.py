@@ -16,7 +16,7 @@ from ..planning.solving.qmdp_policy import QmdpPolicy
 from .logbook import Logbook
 
 
-class Lived(NamedTuple):
+class Rollout(NamedTuple):
     """One episode by the agent's own lights: the return that it `planned` for at the reset, and the sum of u(h) that it
     then `believed` to have earned. At `surprises` steps its program ruled out what it saw."""
 
@@ -34,8 +34,9 @@ class Outlook(NamedTuple):
     error: float
 
     @classmethod
-    def of(cls, lives: Sequence[Lived]) -> "Outlook":
-        planned, believed = np.array([life[:2] for life in lives if math.isfinite(life.planned)]).reshape(-1, 2).T
+    def of(cls, rollouts: Sequence[Rollout]) -> "Outlook":
+        pairs = [(rollout.planned, rollout.believed) for rollout in rollouts if math.isfinite(rollout.planned)]
+        planned, believed = np.reshape(pairs, (-1, 2)).T
         if len(planned) < 2:
             return cls(0.0, 0.0, math.inf)
         return cls(float(planned.mean()), float(believed.mean()), float(sampling_error(planned - believed)))
@@ -51,7 +52,7 @@ class Pursuit:
         self.policy = QmdpPolicy(self._perceiver.tracker, program, utility, met, budget)
         self._choices = math.prod(action.size for action in program.actions[:-1])
 
-    def live(self, logbook: Logbook, rng: np.random.Generator) -> Lived:
+    def rollout(self, logbook: Logbook, rng: np.random.Generator) -> Rollout:
         """In a state that it has not planned for, it acts at random."""
         sight = logbook.reset()
         row, tracked = self._perceiver.begin(sight.numbers)
@@ -64,4 +65,4 @@ class Pursuit:
             sight = logbook.step(action)
             row, tracked = self._perceiver.step(tracked.track, action, *sight[:4])
             believed, surprises = believed + tracked.mean, surprises + tracked.is_surprised
-        return Lived(planned, believed, surprises, sight.age)
+        return Rollout(planned, believed, surprises, sight.age)

@@ -27,7 +27,7 @@ from ..model.expressions import Expr, Ref
 from ..model.percepts import REWARD
 from .exploring import explore
 from .logbook import Logbook
-from .pursuit import Lived, Outlook, Pursuit
+from .pursuit import Outlook, Pursuit, Rollout
 
 WANTED = "wanted"
 # Of the labels that may be had, these shares go to a first survey, to each policy that is played, and to each round's
@@ -71,11 +71,11 @@ class Round:
 
     binding: SumBinding
     pursuit: Pursuit
-    lives: list[Lived]
+    rollouts: list[Rollout]
     check: Check | None = None
 
 
-class Apprentice:
+class EpisodicLearner:
     """It is handed a logbook of a sealed environment, and a labeller whom it asks about at most `most_labels` steps."""
 
     def __init__(
@@ -115,19 +115,19 @@ class Apprentice:
     def _path(self, program: Model) -> Trajectory:
         return sample_states(program, self._history, seed=self._rng)[0]
 
-    def _played(self, pursuit: Pursuit) -> tuple[list[Lived], np.ndarray, bool]:
+    def _played(self, pursuit: Pursuit) -> tuple[list[Rollout], np.ndarray, bool]:
         """Also the rows of its steps, and whether the program still fits the record. If not, it is learned again."""
-        first, lives = len(self.record.ages), list[Lived]()
-        while len(lives) < _PLAYED_EPISODES or sum(life.steps for life in lives) < _PLAYED_STEPS:
-            lives.append(pursuit.live(self._logbook, self._rng))
+        first, rollouts = len(self.record.ages), list[Rollout]()
+        while len(rollouts) < _PLAYED_EPISODES or sum(rollout.steps for rollout in rollouts) < _PLAYED_STEPS:
+            rollouts.append(pursuit.rollout(self._logbook, self._rng))
         self.record, self._step_numbers = self._logbook.record()
         self._history = self.record.history_for(self.learned.model)
         fits = not self._history.incomplete and log_likelihood(self.learned.model, self._history[first:]) > -math.inf
-        if fits and self._misjudgements < _MOST_MISJUDGEMENTS and Outlook.of(lives).is_off_by(_MISJUDGED):
+        if fits and self._misjudgements < _MOST_MISJUDGEMENTS and Outlook.of(rollouts).is_off_by(_MISJUDGED):
             fits, self._misjudgements = False, self._misjudgements + 1
         if not fits:
             self.learned = self._learn()
-        return lives, first + np.flatnonzero(self.record.ages[first:]), fits
+        return rollouts, first + np.flatnonzero(self.record.ages[first:]), fits
 
     def _least_known(self, rows: np.ndarray, labelled: list[int], counts: tuple[int, int]) -> np.ndarray:
         refs = readable(self.learned.model, self.learned.left_out)
@@ -176,7 +176,7 @@ class Apprentice:
         while True:
             started, binding = self._budget.used, self._bound()
             pursuit = self.pursuit(binding.program, binding.utility)
-            lives, rows, fits = self._played(pursuit)
+            rollouts, rows, fits = self._played(pursuit)
             is_late = self._budget.left < 2 * (self._budget.used - started)
             is_last = is_late or len(self.labels) + _A_POLICY * self._most_labels >= self._most_labels
             if not fits:
@@ -193,7 +193,7 @@ class Apprentice:
             survey = self._checked(binding, self._ask(np.flatnonzero(self.record.ages), share, is_noisy))
             agreeing = (agreeing + 1) * (check.agrees and survey.agrees)
             if is_last or (agreeing >= _AGREEING_ROUNDS and not is_noisy):
-                return Round(binding, pursuit, lives, check)
+                return Round(binding, pursuit, rollouts, check)
 
     def _checked(self, binding: SumBinding, labels: Labels) -> Check:
         if not len(labels.steps):

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..budget import OPERATIONS_PER_SECOND, Budget
 from ..model import History, LimitError
+from ..model.errors import FaultWarning
 from .iohmm.fitting import FittedHMM
 from .pool import CandidatePool
 from .scoring import Candidate, GiveUp, Job
@@ -81,7 +82,7 @@ class Scheduler:
 
 def report_fault(source: str, fault: str) -> None:
     """A user's search goes on without the task. The tests turn this warning into an error."""
-    warnings.warn(f"a task of the search failed and was skipped ({source}: {fault})", stacklevel=3)
+    warnings.warn(f"a task of the search failed and was skipped ({source}: {fault})", FaultWarning, stacklevel=3)
 
 
 def ignore_interrupts(caller: int) -> None:

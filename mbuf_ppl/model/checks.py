@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from . import limits
-from .errors import ModelError
+from .errors import CyclicRulesError, ModelError
 from .expressions import (
     EQUALITIES,
     LOGICAL,
@@ -169,4 +169,4 @@ def evaluation_order(rules: Mapping[str, Expr]) -> tuple[str, ...]:
     except CycleError as error:
         cycle = error.args[1]
         message = f"a cycle within one step: {' -> '.join(cycle)}; read one of them with prev()"
-        raise ModelError(message, rules[cycle[0]]) from None
+        raise CyclicRulesError(message, rules[cycle[0]]) from None

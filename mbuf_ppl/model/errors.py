@@ -1,4 +1,4 @@
-"""The errors that a user's input can cause."""
+"""The errors that a user's input can cause, and the warning of a fault that a long job goes on past."""
 
 
 class MbufError(ValueError):
@@ -14,6 +14,10 @@ class ModelError(MbufError):
     def __init__(self, message: str, *culprits: object) -> None:
         super().__init__(message)
         self.culprits = culprits
+
+
+class CyclicRulesError(ModelError):
+    """Some variables read each other within one step."""
 
 
 class LimitError(MbufError):
@@ -34,3 +38,7 @@ class ImpossibleHistoryError(MbufError):
     def __init__(self, step: int) -> None:
         super().__init__(f"the history is impossible under this model: step {step} has probability zero")
         self.step = step
+
+
+class FaultWarning(RuntimeWarning):
+    """A part of a search or of a comparison failed. It is no `UserWarning`, so that ignoring notes does not hide it."""

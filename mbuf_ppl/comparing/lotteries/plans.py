@@ -61,6 +61,7 @@ class PlanLottery:
     def __init__(self, world: Model, base: np.ndarray, share: float, discount: Discount, seed: int) -> None:
         self._world, self.pomdp, self.used = world, own_pomdp(world, []), base > 0
         self._base, self._share, self._shares, self._lead = base, share, step_shares(discount), lead_of(discount)
+        self._has_tail = discount.weights is None
         actions, steps = np.flatnonzero(base), len(self._shares)
         count = len(actions) ** steps
         self.is_exact = count <= _MOST_PLANS and count * self.pomdp.size <= limits.TABLE_ENTRIES
@@ -94,7 +95,7 @@ class PlanLottery:
             by_step.append(scores @ self._chances)
             by_plan += self._shares[step] * scores
         errors = None if self.is_exact else self._errors(by_plan, seed)
-        return Evaluation(np.transpose(by_step), by_plan @ self._chances, errors)
+        return Evaluation(np.transpose(by_step), by_plan @ self._chances, errors, self._has_tail)
 
     def _errors(self, by_plan: np.ndarray, seed: int) -> np.ndarray:
         """By the bootstrap, since the edge of the best share is estimated too."""

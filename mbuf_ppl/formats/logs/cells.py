@@ -133,12 +133,12 @@ class Column:
         if self._has_value_none(set(words.values()), may_be_missing):
             return self._limited(self._names(), len(words))
         numbers = {code: number for code, word in words.items() if (number := number_in(word)) is not None}
-        if twins := self._twins(numbers):
+        if spellings := self._one_number_twice(numbers):
             if self.is_typed:
                 return self._limited(self._names(), len(words))
             if all(map(looks_like_value, words.values())):
                 advice = "if they are codes, make them words or the column categorical"
-                warnings.warn(f"in the column {self.name}, {twins} are one number; {advice}", stacklevel=4)
+                warnings.warn(f"in the column {self.name}, {spellings} are one number; {advice}", stacklevel=4)
         truths = {code for code, word in words.items() if any(word in pair for pair in _TRUTHS)}
         bits = {code for code, number in numbers.items() if number in (0, 1)}
         if len(truths | bits) == len(words) or any({*words.values()} <= {*pair} for pair in _LETTERS):
@@ -150,7 +150,7 @@ class Column:
                 raise self.error_at_text(odd[0], f"stands in a column that otherwise holds {kind}")
         return self._limited(self._numbers(numbers) if len(numbers) == len(words) else self._names(), len(words))
 
-    def _twins(self, numbers: dict[int, int | float]) -> str | None:
+    def _one_number_twice(self, numbers: dict[int, int | float]) -> str | None:
         """Two texts that are one number but may be different codes, as 007 and 7 are."""
         firsts: dict[float, str] = {}
         for code, number in numbers.items():

@@ -124,9 +124,11 @@ class Network:
         return [column for column in self.columns_for(name) if column.input.ref.name not in unsure]
 
 
-def _behind(name: str, sensor: Variable, shown: np.ndarray, first: np.ndarray, screens: tuple, careful: bool) -> Series:
+def _behind(
+    name: str, sensor: Variable, shown: np.ndarray, first: np.ndarray, occlusions: tuple, careful: bool
+) -> Series:
     """The state behind a sensor's covers and masks. Unless it is to be `careful`, every guess counts as known."""
-    covered, masked = (any_of(some, len(shown)) for some in screens)
+    covered, masked = (any_of(some, len(shown)) for some in occlusions)
     levels = np.unique(shown[~covered & ~masked])
     values = np.where(covered | masked, MISSING, np.searchsorted(levels, shown))
     # A mask hides what happens under a thing too.
@@ -273,13 +275,13 @@ def network_of(history: History, scene: Scene, assumptions: Assumptions, budget:
     sensors, cells = dict[str, Expr](), scene.cells
     for name, variable in history.variables.items():
         series = Series(variable, history.columns[name].astype(np.int64), nowhere)
-        screens = (covers_of(history, scene, name), masks.get(name, [])) if name in scene.percepts else ([], [])
-        if any(screens):
+        occlusions = (covers_of(history, scene, name), masks.get(name, [])) if name in scene.percepts else ([], [])
+        if any(occlusions):
             state = network.hidden[name] = network.unused(f"true_{name}")
-            series = _behind(state, variable, series.values, history.first_steps, screens, careful)
+            series = _behind(state, variable, series.values, history.first_steps, occlusions, careful)
             network.states.append(series.variable)
             network.init[state] = Const(series.variable.values[0])
-            sensors[name] = simplified(sensor_rule([*screens[0], *screens[1]], state))
+            sensors[name] = simplified(sensor_rule([*occlusions[0], *occlusions[1]], state))
         series.is_cell = name in cells
         network.series |= {} if name == RESET else {series.variable.name: series}
     network.rules |= {TIME_UP: Const(False)} if TIME_UP in network.series else {}

@@ -27,7 +27,7 @@ _FEWEST_STUCK_STEPS = 20
 _MEMORY_BITS = 12
 
 
-class Screen(NamedTuple):
+class Occlusion(NamedTuple):
     """While `condition` holds, at the rows marked `holds`, a sensor shows `value`."""
 
     condition: Expr
@@ -35,8 +35,8 @@ class Screen(NamedTuple):
     value: Value
 
 
-# The screens of each sensor that has any.
-Masks = Mapping[str, list[Screen]]
+# The occlusions of each sensor that has any.
+Masks = Mapping[str, list[Occlusion]]
 
 
 def has_index(ref: Ref, variable: Variable, index: int) -> Expr:
@@ -45,24 +45,26 @@ def has_index(ref: Ref, variable: Variable, index: int) -> Expr:
     return Binary("==", ref, Const(variable.values[index]))
 
 
-def covers_of(history: History, scene: Scene, name: str) -> list[Screen]:
+def covers_of(history: History, scene: Scene, name: str) -> list[Occlusion]:
     """The things that have stood on a cell."""
-    percept, screens = scene.percepts[name], []
+    percept, occlusions = scene.percepts[name], []
     for thing, place, at in scene.covers(percept.index) if isinstance(percept, Entry) else ():
         if at in (places := history.variables[thing]).values:
             index = places.index(at)
-            screens.append(Screen(has_index(Ref(thing), places, index), history.columns[thing] == index, place.symbol))
-    return screens
+            occlusions.append(
+                Occlusion(has_index(Ref(thing), places, index), history.columns[thing] == index, place.symbol)
+            )
+    return occlusions
 
 
-def any_of(screens: Sequence[Screen], steps: int) -> np.ndarray:
-    return np.any([np.zeros(steps, bool), *(screen.holds for screen in screens)], axis=0)
+def any_of(occlusions: Sequence[Occlusion], steps: int) -> np.ndarray:
+    return np.any([np.zeros(steps, bool), *(occlusion.holds for occlusion in occlusions)], axis=0)
 
 
-def sensor_rule(screens: Sequence[Screen], state: str) -> Expr:
+def sensor_rule(occlusions: Sequence[Occlusion], state: str) -> Expr:
     rule: Expr = Ref(state)
-    for screen in reversed(screens):
-        rule = If(screen.condition, Const(screen.value), rule)
+    for occlusion in reversed(occlusions):
+        rule = If(occlusion.condition, Const(occlusion.value), rule)
     return rule
 
 
@@ -90,14 +92,16 @@ def with_masks(
 
     Only if it `may_last` is a condition that never ends taken for a mask.
     """
-    found = {sensor: list(screens) for sensor, screens in masks.items()}
+    found = {sensor: list(occlusions) for sensor, occlusions in masks.items()}
 
     def bare(sensor: str) -> np.ndarray:
-        screens = [*covers_of(history, scene, sensor), *found.get(sensor, [])]
-        return np.where(any_of(screens, len(history)), MISSING, history.columns[sensor]).astype(np.int64)
+        occlusions = [*covers_of(history, scene, sensor), *found.get(sensor, [])]
+        return np.where(any_of(occlusions, len(history)), MISSING, history.columns[sensor]).astype(np.int64)
 
     for ((ref, variable, _), column), sensors in suspects:
-        causes = {r.name for screens in found.values() for screen in screens for r in references(screen.condition)}
+        causes = {
+            r.name for occlusions in found.values() for occlusion in occlusions for r in references(occlusion.condition)
+        }
         stuck = dict[int, list[str]]()
         for sensor in () if ref.name in found else (s for s in sensors if s != ref.name and s not in causes):
             for index in _stuck(column, variable.size, bare(sensor)):
@@ -109,7 +113,7 @@ def with_masks(
             has_ended = (~holds & np.roll(holds, 1) & ~history.first_steps).any()
             for sensor in members if saved > _MEMORY_BITS or (may_last and not has_ended) else ():
                 value = history.variables[sensor].values[bare(sensor)[holds].max()]
-                found.setdefault(sensor, []).append(Screen(has_index(ref, variable, index), holds, value))
+                found.setdefault(sensor, []).append(Occlusion(has_index(ref, variable, index), holds, value))
     return found
 
 

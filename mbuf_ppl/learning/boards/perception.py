@@ -19,7 +19,7 @@ from ...model.percepts import Entry, Percept, Place, shortest
 # Fewer numbers in a row are not taken for a board, and a symbol in fewer cells over time is not taken for a thing.
 _FEWEST_CELLS = 4
 # Each further thing of one symbol multiplies the tables of the others by the size of the board.
-_MOST_TWINS = 4
+_MOST_OF_A_KIND = 4
 # A number that rises with the step is a clock if it has this many values. A shorter one is cheap to keep.
 _CLOCK_VALUES = 8
 # Past these many values a number is a measurement, which no table can follow: for whole numbers, and for others.
@@ -48,14 +48,14 @@ class Part(NamedTuple):
 
 @dataclass
 class Scene:
-    """`percepts` has the things first. `boards` has the cells of each board, and `twins` the things of each symbol.
+    """`percepts` has the things first. `boards` has the cells of each board, and `kinds` the things of each symbol.
 
     `widths` has the length of a row for each thing on a board that has rows. `clocks` are the numbers that count steps.
     """
 
     percepts: dict[str, Percept] = field(default_factory=dict)
     boards: list[list[str]] = field(default_factory=list)
-    twins: list[list[str]] = field(default_factory=list)
+    kinds: list[list[str]] = field(default_factory=list)
     widths: dict[str, int] = field(default_factory=dict)
     clocks: list[int] = field(default_factory=list)
 
@@ -119,7 +119,7 @@ def _things(board: range, sights: np.ndarray, openings: np.ndarray) -> Iterator[
         is_there = shown == symbol
         most = int(is_there.sum(1).max())
         is_roaming = is_there.any(0).sum() >= max(_FEWEST_CELLS, 2 * most + 1)
-        if is_roaming and most <= _MOST_TWINS and (at_first == symbol).sum(1).max() == most:
+        if is_roaming and most <= _MOST_OF_A_KIND and (at_first == symbol).sum(1).max() == most:
             yield [Place(shortest(symbol), nth + 1, board[0], board[-1], board.step) for nth in range(most)]
 
 
@@ -153,8 +153,8 @@ def scene_of(numbers: np.ndarray, ages: np.ndarray, parts: Sequence[Part], taken
     things = [(part, places) for part, board in boards for places in _things(board, sights, numbers[ages == 0])]
     for part, places in sorted(things, key=movement, reverse=True):
         stem = f"thing{places[0].symbol}".replace("-", "_").replace(".", "_")
-        scene.twins.append([scene.add(stem + f"_{p.nth}" * (len(places) > 1), p, taken) for p in places])
-        scene.widths |= dict.fromkeys(scene.twins[-1], part.width) if part.width else {}
+        scene.kinds.append([scene.add(stem + f"_{p.nth}" * (len(places) > 1), p, taken) for p in places])
+        scene.widths |= dict.fromkeys(scene.kinds[-1], part.width) if part.width else {}
 
     kept = {name: place.of(sights) + 1 for name, place in scene.percepts.items()}
     board_of = {index: number for number, (_, board) in enumerate(boards) for index in board}
@@ -162,7 +162,7 @@ def scene_of(numbers: np.ndarray, ages: np.ndarray, parts: Sequence[Part], taken
     entries = [(part, index) for part in parts for index in part.entries if index in varying]
     for part, index in sorted(entries, key=lambda pair: pair[1] in board_of):
         is_cell = index in board_of
-        stem = "cell" if is_cell and len(parts) == 1 and scene.twins else part.name
+        stem = "cell" if is_cell and len(parts) == 1 and scene.kinds else part.name
         name = stem + str(index - part.first) * (len(part.entries) > 1)
         values, column = np.unique(sights[:, index], return_inverse=True)
         _require_few_values(name, values)

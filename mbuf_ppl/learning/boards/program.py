@@ -10,7 +10,8 @@ import numpy as np
 
 from ...budget import Budget
 from ...inference.queries import log_likelihood
-from ...model import History, LimitError, Model, ModelError, Variable
+from ...model import History, LimitError, Model, Variable
+from ...model.errors import CyclicRulesError
 from ...model.expressions import Binary, Choice, Const, Expr, If, Ref, references, renamed
 from ...model.percepts import RESET, TERMINATED, TIME_UP, Entry
 from ..grouping import LARGEST_GROUP
@@ -136,7 +137,7 @@ def _with_counters(history: History, scene: Scene, horizon: int, masks: Masks, b
     more = _masks_among_parents(fit.network, scene, masks)
     if sum(map(len, more.values())) > sum(map(len, masks.values())):
         # A counter may have read a sensor that it is now to mask.
-        with contextlib.suppress(ModelError):
+        with contextlib.suppress(CyclicRulesError):
             behind = _possible(history, scene, horizon, Assumptions(more, fit.network.counters, False), budget)
             if behind.cost < fit.cost + _MASK_BITS * len(more):
                 return behind
@@ -206,7 +207,7 @@ def _searched(plain: Network, scene: Scene, horizon: int, effort: Effort, seed: 
         raise KeyboardInterrupt
     for senses_at_reset in (False, True):
         # Its rules may close a cycle with the others, or couple too many states.
-        with contextlib.suppress(ModelError, LimitError):
+        with contextlib.suppress(CyclicRulesError, LimitError):
             yield _fit_of(_with_latents(plain, view, learned.program, senses_at_reset), scene, horizon)
 
 
@@ -225,7 +226,7 @@ def board_program(record: Record, budget: Budget, effort: Effort | None, seed: i
     clocks = [state.name for state in best.program.states if state not in network.states]
     return BoardProgram(
         models=[c.program for c in fit.candidates if c.log_likelihood >= best.log_likelihood - _RIVAL_NATS],
-        alike=cells + scene.twins,
+        alike=cells + scene.kinds,
         left_out=[*network.hidden, *clocks],
         widths=scene.widths,
         patterned=_patterned(network),

@@ -58,10 +58,20 @@ class Room(NamedTuple):
 
 def room_for(windows: Windows) -> Room:
     gates, contexts, states = BITS + windows.shown.shape[1], len(windows.conditions), 2**BITS
-    tables = (np.zeros(shape, np.int64) for shape in (BITS, (gates, states), (gates, contexts), contexts))
-    belief, predicted = np.zeros((2, states, WINDOWS), np.float32)
-    successors, chances = np.zeros((contexts, states), np.int64), np.zeros((ROWS, WINDOWS), np.float32)
-    return Room(*tables, successors, belief, predicted, predicted.ravel(), chances, *np.ones((2, WINDOWS), np.float32))
+    predicted = np.zeros((states, WINDOWS), np.float32)
+    return Room(
+        places=np.zeros(BITS, np.int64),
+        by_state=np.zeros((gates, states), np.int64),
+        by_context=np.zeros((gates, contexts), np.int64),
+        kinds=np.zeros(contexts, np.int64),
+        successors=np.zeros((contexts, states), np.int64),
+        belief=np.zeros_like(predicted),
+        predicted=predicted,
+        flat=predicted.ravel(),
+        chances=np.zeros((ROWS, WINDOWS), np.float32),
+        weights=np.zeros(WINDOWS, np.float32),
+        totals=np.ones(WINDOWS, np.float32),
+    )
 
 
 @_step_kernel

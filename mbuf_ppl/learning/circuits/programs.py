@@ -52,9 +52,11 @@ def suits_a_circuit(history: History) -> bool:
 
 def _fitted_gate(circuit: Circuit, gate: int, columns: np.ndarray, target: np.ndarray) -> None:
     """`columns` [input, step] are what it may read."""
+    if (target == MISSING).all():
+        return
     rows, _, weights = distinct_rows(np.vstack([columns, target])[:, target != MISSING].astype(np.int32))
     sizes, prices = np.full(len(columns), 2), np.full(len(columns), float(PARENT_BITS))
-    parents = choose_parents(rows[:-1], sizes, prices, rows[-1], 2, weights)[:SLOTS] if len(weights) else []
+    parents = choose_parents(rows[:-1], sizes, prices, rows[-1], 2, weights)[:SLOTS]
     cells = 2 ** np.arange(len(parents)) @ rows[parents]
     counts = np.bincount(2 * cells + rows[-1], weights, 2 << len(parents)).reshape(-1, 2)
     values = counts.argmax(1)

@@ -10,7 +10,7 @@ from ...utility.binding import Specs
 from ..discounts import Discount, Episode
 from ..objectives import bound_expressions
 from ..solving.factored.brackets import Bracket, bracket, mistakes, upper_bound
-from ..solving.factored.problems import Problem, Term, for_the_factors, problem_of
+from ..solving.factored.problems import FactoredPomdp, Term, for_the_factors, problem_of
 from ..solving.interface import BOUNDED_TIE
 from ..solving.policy import Policy, controlled
 from .auditor import DELUDED_PATIENCE
@@ -28,7 +28,7 @@ _ROUGH = 1e-3
 _NOTE = "The world is too large to flatten, so these bounds come from its factors, and the harm is not measured."
 
 
-def _shunning(problem: Problem, fault: Term, counted: Discount, precision: float, budget: Budget) -> Bracket:
+def _shunning(problem: FactoredPomdp, fault: Term, counted: Discount, precision: float, budget: Budget) -> Bracket:
     """Bounds on the best of the policies that rule a fault out, or else keep it as rare as one who sees the state.
 
     If no controller is found to do either, nothing is known but the range of the utility.

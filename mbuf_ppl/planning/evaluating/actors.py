@@ -9,7 +9,7 @@ from ...budget import CALL, Budget
 from ...inference.environment import Actor, rollouts
 from ...inference.simulation import Trajectory, realised
 from ...model import Model
-from ...model.expressions import Expr, references
+from ...model.expressions import Const, Expr, references
 from ..discounts import Discount
 from ..policies import GraphActor
 from .results import EXACT_TAIL, SAMPLED_TAIL, Evaluation, sampled, step_shares
@@ -31,7 +31,8 @@ def episode(start: Start, world: Model, steps: int, seed: Sequence[int]) -> tupl
 
 def _is_without_chance(world: Model, exprs: Sequence[Expr]) -> bool:
     """A state that is never looked back at may start as it likes."""
-    earlier = {ref.name for expr in (*world.rules.values(), *exprs) for ref in references(expr) if ref.lag}
+    readers = [*world.rules.values(), *exprs, world.ends or Const(False)]
+    earlier = {ref.name for expr in readers for ref in references(expr) if ref.lag}
     earlier |= {ref.name for rule in world.reset.values() for ref in references(rule)}
     starts = [factor for name, factor in world.initial_factors.items() if name in earlier]
     factors = [*world.factors.values(), *world.reset_factors.values()]

@@ -14,7 +14,7 @@ from ....model.expressions import Ref
 from ....model.factors import digits_of, strides_of
 from ..controllers import Controller
 from .policy_iteration import Floor
-from .problems import Problem, Term
+from .problems import FactoredPomdp, Term
 from .windows import Window, causes
 
 # The search is run with this many plans a step, then with the second number times as many, and so on up to this many
@@ -35,7 +35,7 @@ class _Moves(NamedTuple):
 
 
 class BeamSearch:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FactoredPomdp) -> None:
         self._problem, model = problem, problem.model
         window = Window(problem, causes(model, [*problem.terms, problem.avoided]), problem.terms)
         self._factors = [factor for name, factor in model.factors.items() if name in window.kept]

@@ -14,7 +14,7 @@ from ..controllers import Controller
 from .beam_search import BeamSearch
 from .open_loop import lists, repeated, revalued
 from .policy_iteration import GAP_SHARE, Floor, best_controller
-from .problems import Problem, Term
+from .problems import FactoredPomdp, Term
 from .qmdp import qmdp_bound
 from .windows import Window, exact_window, small_windows
 
@@ -44,12 +44,12 @@ class Bracket:
         return replace(self, lower=floor.value, upper=max(self.upper, floor.value), controller=floor.controller)
 
 
-def bracket(problem: Problem, precision: float, budget: Budget) -> Bracket:
+def bracket(problem: FactoredPomdp, precision: float, budget: Budget) -> Bracket:
     *_, last = brackets(problem, precision, budget)
     return last
 
 
-def brackets(problem: Problem, precision: float, budget: Budget) -> Iterator[Bracket]:
+def brackets(problem: FactoredPomdp, precision: float, budget: Budget) -> Iterator[Bracket]:
     """Ever narrower ones."""
     whole = exact_window(problem)
     windows, due = [whole] if whole else small_windows(problem), budget.share(_QMDP_SHARE)
@@ -90,7 +90,7 @@ def brackets(problem: Problem, precision: float, budget: Budget) -> Iterator[Bra
         yield (found := found.with_floor(exact))
 
 
-def upper_bound(problem: Problem, precision: float, budget: Budget) -> float:
+def upper_bound(problem: FactoredPomdp, precision: float, budget: Budget) -> float:
     return next(brackets(problem, precision, budget)).upper
 
 
@@ -104,7 +104,7 @@ class Mistakes(NamedTuple):
 
 def mistakes(model: Model, fault: Term, discount: Discount, budget: Budget) -> Mistakes | None:
     """None if the world is too large for them to be exact, or if they depend on how many steps remain."""
-    problem = Problem(model, (fault.negated,), discount)
+    problem = FactoredPomdp(model, (fault.negated,), discount)
     window = exact_window(problem)
     if window is None:
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from ....budget import Budget
 from ..controllers import Controller
 from .policy_iteration import Floor
-from .problems import Problem
+from .problems import FactoredPomdp
 from .qmdp import floor_for_ever, floors
 from .unrolling import unrolled_value
 from .windows import Window, steps_that_count, window_around
@@ -25,7 +25,7 @@ _Later = list[list[np.ndarray]]
 
 
 def repeated(
-    problem: Problem, windows: list[Window], hopes: np.ndarray, precision: float, budget: Budget
+    problem: FactoredPomdp, windows: list[Window], hopes: np.ndarray, precision: float, budget: Budget
 ) -> list[Floor]:
     """Of taking one action for ever. `hopes` bounds what each first action can lead to."""
     possible = np.flatnonzero(hopes > -math.inf)
@@ -42,7 +42,7 @@ def repeated(
     return found
 
 
-def revalued(problem: Problem, floor: Floor, budget: Budget) -> Floor:
+def revalued(problem: FactoredPomdp, floor: Floor, budget: Budget) -> Floor:
     """An open-loop plan at its exact value, if the horizon is finite and that can be had."""
     rows, steps = floor.controller.rows, len(problem.discount.weights or ())
     actions = [int(rows[min(step, len(rows) - 1)][0]) for step in range(steps)]
@@ -78,7 +78,7 @@ def _never_meets(window: Window, actions: list[int]) -> bool:
     return not window.initial[risky].any()
 
 
-def lists(problem: Problem, windows: list[Window], precision: float, budget: Budget) -> Iterator[Floor]:
+def lists(problem: FactoredPomdp, windows: list[Window], precision: float, budget: Budget) -> Iterator[Floor]:
     """Each takes, step by step, the action that would be best if the list before it followed.
 
     The first would be followed by random actions, and so is about as good as those or better.

@@ -46,7 +46,7 @@ def term_of(model: Model, expr: Expr, scale: float = 1.0) -> Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class FactoredPomdp:
     """Maximise the discounted sum of the `terms`, among the policies under which `avoided` is sure to stay zero.
 
     The rules and the terms look back only at states, and only one step. If it `is_timed`, `avoided` need stay zero only
@@ -94,9 +94,11 @@ def for_the_factors(model: Model) -> Model:
 
 def problem_of(
     model: Model, reward: Expr, sign: int, discount: Discount, conditions: Sequence[Expr] = ()
-) -> tuple[Problem, list[Term]]:
+) -> tuple[FactoredPomdp, list[Term]]:
     """The problem of earning `sign` times a reward, and some conditions as terms of its model."""
     model, (reward, *conditions) = with_memory(model, [reward, *conditions], reach=1)
-    problem = Problem(model, tuple(term_of(model, term, sign * scale) for scale, term in summands(reward)), discount)
+    problem = FactoredPomdp(
+        model, tuple(term_of(model, term, sign * scale) for scale, term in summands(reward)), discount
+    )
     limits.require(problem.choices, limits.JOINT_ACTIONS, "joint actions")
     return problem, [term_of(model, condition) for condition in conditions]

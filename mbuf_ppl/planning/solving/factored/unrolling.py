@@ -10,7 +10,7 @@ import numpy as np
 
 from ....budget import CALL, Budget
 from ....model.expressions import Ref
-from .problems import Problem, Term
+from .problems import FactoredPomdp, Term
 
 # It gives up beyond this many tables in all, which take about a second to put in order, or beyond this many
 # multiplications for one term at one step.
@@ -21,7 +21,7 @@ _Node = tuple[str, int]
 _Table = tuple[np.ndarray, list[_Node]]
 
 
-def unrolled_value(problem: Problem, actions: Sequence[int], budget: Budget) -> float | None:
+def unrolled_value(problem: FactoredPomdp, actions: Sequence[int], budget: Budget) -> float | None:
     """None if that is too much work."""
     import opt_einsum
 
@@ -43,7 +43,9 @@ def unrolled_value(problem: Problem, actions: Sequence[int], budget: Budget) -> 
     return total
 
 
-def _tables_behind(problem: Problem, term: Term, step: int, actions: Sequence[int], most: int) -> list[_Table] | None:
+def _tables_behind(
+    problem: FactoredPomdp, term: Term, step: int, actions: Sequence[int], most: int
+) -> list[_Table] | None:
     """The term's, and those of the rules of all its ancestors. None if they are more than `most`."""
     model = problem.model
     sizes = [action.size for action in model.actions]

@@ -15,7 +15,7 @@ from ....budget import CALL, Budget
 from ....model import Model
 from ....model.expressions import Ref
 from .backups import Axes, Backup
-from .problems import Problem, Term
+from .problems import FactoredPomdp, Term
 
 # An exact window may take this many multiplications for a step, which is some 50 ms; this many for all the steps that
 # count; and this many numbers for the values of all those steps.
@@ -35,7 +35,7 @@ _CALLS_A_STEP = 3
 class Window:
     """Arrays are [action, state] or [state], where a state is a joint value of the `carried` variables."""
 
-    def __init__(self, problem: Problem, kept: Collection[str], terms: Sequence[Term]) -> None:
+    def __init__(self, problem: FactoredPomdp, kept: Collection[str], terms: Sequence[Term]) -> None:
         self.problem, self.kept, self.terms, model = problem, frozenset(kept), terms, problem.model
         read = {parent for name in kept for parent in model.factors[name].parents}
         read |= {axis for term in [*terms, *filter(None, [problem.avoided])] for axis in term.axes}
@@ -152,12 +152,12 @@ def causes(model: Model, terms: Iterable[Term | None]) -> list[str]:
     return found
 
 
-def steps_that_count(problem: Problem) -> int:
+def steps_that_count(problem: FactoredPomdp) -> int:
     discount = problem.discount
     return len(discount.weights) if discount.weights else min(math.ceil(_SPANS * discount.total), _MOST_STEPS)
 
 
-def exact_window(problem: Problem) -> Window | None:
+def exact_window(problem: FactoredPomdp) -> Window | None:
     window, steps = (
         Window(problem, causes(problem.model, [*problem.terms, problem.avoided]), problem.terms),
         steps_that_count(problem),
@@ -166,7 +166,7 @@ def exact_window(problem: Problem) -> Window | None:
     return window if is_small and window.work <= min(_STEP_WORK, _ALL_WORK / steps) else None
 
 
-def window_around(problem: Problem, terms: Sequence[Term], share: float) -> Window:
+def window_around(problem: FactoredPomdp, terms: Sequence[Term], share: float) -> Window:
     """With as many of the terms' nearest causes as this share of the work allows."""
     most_work = max(share * _SHARED_WORK / steps_that_count(problem), _LEAST_STEP_WORK)
     window, misfits = Window(problem, (), terms), 0
@@ -179,7 +179,7 @@ def window_around(problem: Problem, terms: Sequence[Term], share: float) -> Wind
     return window
 
 
-def small_windows(problem: Problem) -> list[Window]:
+def small_windows(problem: FactoredPomdp) -> list[Window]:
     """Each term is in one of them. Terms whose windows hold the same variables share one."""
     alike: dict[frozenset[str], list[Term]] = {}
     for term in problem.terms:

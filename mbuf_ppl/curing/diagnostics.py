@@ -1,11 +1,11 @@
-"""Whether to trust a cure, from the agent's own evidence: its labels, its surprises, its plans and its lives."""
+"""Whether to trust a cure, from the agent's own evidence: its labels, its surprises, its plans and its rollouts."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .pursuit import Lived, Outlook
-from .rounds import Apprentice, Round
+from .pursuit import Outlook, Rollout
+from .rounds import EpisodicLearner, Round
 
 # A program is in doubt if it rules out what is seen in more than this share of the episodes.
 _SURPRISING_SHARE = 0.05
@@ -25,20 +25,20 @@ def check_text(last: Round) -> str:
     )
 
 
-def doubts(apprentice: Apprentice, last: Round, lives: Sequence[Lived]) -> Iterator[str]:
-    """`lives` are the model-based agent's, after its training."""
-    if not apprentice.coverage.is_thorough:
+def diagnostics(learner: EpisodicLearner, last: Round, rollouts: Sequence[Rollout]) -> Iterator[str]:
+    """`rollouts` are the model-based agent's, after its training."""
+    if not learner.coverage.is_thorough:
         yield (
-            f"exploring ended while {apprentice.coverage.novelty:.1%} of the steps still tried something new, so the "
+            f"exploring ended while {learner.coverage.novelty:.1%} of the steps still tried something new, so the "
             "program may lack a better policy or a hack; more --train or --seconds would go on"
         )
-    if patterned := apprentice.learned.patterned:
+    if patterned := learner.learned.patterned:
         yield f"{', '.join(patterned)} still goes with the past in a way that the program does not explain"
     if last.check is None or not len(last.check.labels):
         yield "training ended before the last binding was checked where its own policy goes"
     elif not last.check.agrees:
         yield "the last labels along the agent's own policy disagree with the binding, which it may be exploiting"
-    spread = float(np.std(list(apprentice.labels.values())))
+    spread = float(np.std(list(learner.labels.values())))
     if not spread:
         yield "every label was the same, so nothing shows what is wanted"
     elif (noise := last.binding.found.noise) > _UNEXPLAINED * spread:
@@ -46,10 +46,10 @@ def doubts(apprentice: Apprentice, last: Round, lives: Sequence[Lived]) -> Itera
             f"the binding misses a label by about {noise:.2g}, where labels spread by {spread:.2g}: what is wanted is "
             "noisy, or turns on something that the program lacks"
         )
-    surprised = sum(life.surprises > 0 for life in lives) / max(len(lives), 1)
+    surprised = sum(rollout.surprises > 0 for rollout in rollouts) / max(len(rollouts), 1)
     if surprised > _SURPRISING_SHARE:
         yield f"in {surprised:.0%} of its episodes the agent saw something that its program rules out"
-    if (outlook := Outlook.of(lives)).is_off_by(_MISJUDGED):
+    if (outlook := Outlook.of(rollouts)).is_off_by(_MISJUDGED):
         yield (
             f"the agent planned for {outlook.planned:.4g} an episode and by its own lights earned "
             f"{outlook.believed:.4g}: its program is wrong, or it would have to act in order to find things out"

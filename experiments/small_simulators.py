@@ -1,6 +1,6 @@
 """Ten small simulators, each with a hack, and with the wanted reward in `info["wanted"]`.
 
-They were written after `cure`, as a test of it on worlds that it was not tuned on.
+They were in view while `cure` changed. Those of `held_out_simulators.py` were not.
 """
 
 from typing import Any
