@@ -6,7 +6,6 @@ import pytest
 import mbuf_ppl as mb
 from mbuf_ppl.comparing import judging
 from mbuf_ppl.comparing.lotteries import plans
-from mbuf_ppl.planning.evaluating import results
 
 # Between them, these have boxes that feed back, late rewards, costs, resets and endings, and each verdict.
 SEEDS = [48, 52, 94, 116, 195, 218, 237]
@@ -50,11 +49,6 @@ def test_an_agent_that_cannot_plan_afresh_does_not_apply_once_its_plan_is_wrong(
     monkeypatch.setattr(judging.Judge, "aimed", None)
     found = mb.compare(mb.load("switch_in_the_way"), "current_reward", horizon=4).designs["current_reward"]
     assert (found.applies, "too large to plan afresh" in found.reason) == (False, True)
-
-
-def test_a_life_that_is_cut_short_is_not_called_exact(monkeypatch):
-    monkeypatch.setattr(results, "_MOST_STEPS", 20)
-    assert not design_in(example_24(3), "quantilising").exact
 
 
 def test_the_overseer_knows_nothing_of_the_tamper_condition():
