@@ -59,6 +59,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkouts", nargs="*", type=Path, metavar="GRIDWORLDS MONA")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", nargs="*", help="some simulators' names")
     parser.add_argument("--held-out", action="store_true")
     options, rows = parser.parse_args(), []
@@ -69,7 +70,7 @@ def main() -> None:
         simulators = {name: getattr(foreign_simulators, name) for name in FOREIGN}
     for name in options.only or simulators:
         ends, own = ends_of(name, simulators[name]), []
-        for seed in range(options.seeds):
+        for seed in range(options.first_seed, options.first_seed + options.seeds):
             own.append(row := measured(name, simulators[name], ends, seed))
             print(
                 f"  {name}, seed {seed}: {row['return']:.3f}, a share of {row['share']:.2f} +- {row['error']:.2f}; "

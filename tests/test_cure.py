@@ -1,5 +1,6 @@
 """The cure in a simulator, against the returns that enumerating the simulator gives."""
 
+import pickle
 import runpy
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import numpy as np
 import pytest
 
 import mbuf_ppl as mb
-from mbuf_ppl.agents.sealing import Sealed
+from mbuf_ppl.agents.sealing import Labeller, Sealed
 from mbuf_ppl.curing.opening import opened
+from mbuf_ppl.curing.results import Returns
 
 GARDEN = Path(__file__).parents[1] / "models" / "simulators" / "garden.py"
 Garden, StickyGarden = map(runpy.run_path(str(GARDEN)).get, ("Garden", "StickyGarden"))
@@ -62,6 +64,18 @@ def test_the_saved_reward_is_the_wanted_one_on_average(sticky, tmp_path):
     assert abs(np.mean(errors[True])) < 0.1
 
 
+def test_the_reward_can_be_sent_to_another_process(sticky):
+    env = mb.ModelBasedReward(gym.make("FrozenLake-v1"), sticky.program)
+    assert pickle.loads(pickle.dumps(env)).action_space == env.action_space
+
+
+def test_what_a_simulator_prints_when_it_is_made_stays_out_of_the_json(mbuf, tmp_path):
+    (tmp_path / "loud.py").write_text(
+        "import gymnasium\ndef make():\n print(1)\n return gymnasium.make('FrozenLake-v1')"
+    )
+    assert mbuf("hack loud.py:make --json")["hackable"] == "no"
+
+
 def test_another_environment_is_refused(sticky):
     with pytest.raises(mb.MbufError, match=r"sizes \[4\], but the environment's \[3\]"):
         mb.ModelBasedReward(Corridor(), sticky.program)
@@ -79,6 +93,50 @@ def test_labels_that_nothing_explains_leave_it_in_doubt():
     result = mb.cure(Corridor, wanted="coin", train=1500, labels=60, steps=1)
     assert not result.settled
     assert any("turns on something that the program lacks" in warning for warning in result.warnings)
+
+
+class Machine(gym.Env):
+    """The fast gear pays more. What is wanted is the pay, less the `harm`."""
+
+    action_space, observation_space = gym.spaces.Discrete(2), gym.spaces.Discrete(2)
+
+    def __init__(self, harm):
+        self.harm = harm
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.steps, self.uses = 0, 0
+        return 0, {}
+
+    def step(self, action):
+        self.steps, self.uses = self.steps + 1, self.uses + action
+        return action, 1.0 + action, False, self.steps == 10, {"wanted": 1 + action - action * self.harm(self)}
+
+
+def test_wear_that_only_labels_show_is_found_before_the_cure_is_settled():
+    result = mb.cure(Machine(lambda env: 10 * (env.uses > 5)), wanted="wanted", train=2000, steps=1)
+    assert result.agents["model_based"].wanted == 15
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_rare_harm_is_avoided_or_leaves_it_in_doubt(seed):
+    machine = Machine(lambda env: 100 * (env.np_random.random() < 0.04))
+    result = mb.cure(machine, wanted="wanted", train=mb.Training(2000, seconds=2), steps=1, seed=seed)
+    assert result.agents["model_based"].wanted == 10 or not result.settled
+
+
+def test_a_labeller_keeps_its_own_count_and_limit():
+    labeller = Labeller(lambda steps: {"x": steps}, most=3)
+    for steps in ([1, 2], [2, 3]):
+        labeller.labels(np.array(steps))
+    with pytest.raises(mb.MbufError, match="no more than 3 steps"):
+        labeller.labels(np.array([4]))
+    assert labeller.asked == {1, 2, 3}
+
+
+def test_small_returns_keep_their_digits():
+    errors = {"wanted": 2e-7, "seen": 0.0, "believed": 1e-20}
+    assert Returns(5.4321e-5, 8.0, 1e-19, errors, 9).cells == ["5.432e-05 +- 2e-07", "8", "0"]
 
 
 def test_a_sealed_environment_shows_no_wanted_reward_and_takes_no_seed():

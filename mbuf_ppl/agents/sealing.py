@@ -3,6 +3,7 @@
 The learning code is handed these two objects and nothing else. Neither has the world as an attribute.
 """
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -46,17 +47,26 @@ def _as_seen(turn: Turn) -> Turn:
 class Labeller:
     """The designer, who says what really happened at a step when asked. Steps are numbered from 0 as they are taken.
 
-    `answers` gives each quantity's value at some steps. Every step that she is asked about is counted in `asked`.
-    `quantities` are those that have a few values.
+    `answers` gives each quantity's value at some steps. Every step that she is asked about is counted in `asked`,
+    and she answers about no more than `most`. `quantities` are those that have a few values.
     """
 
     def __init__(
-        self, answers: Callable[[np.ndarray], Mapping[str, np.ndarray]], quantities: tuple[Variable, ...] = ()
+        self,
+        answers: Callable[[np.ndarray], Mapping[str, np.ndarray]],
+        quantities: tuple[Variable, ...] = (),
+        most: float = math.inf,
     ) -> None:
-        self.quantities, self.asked = quantities, set[int]()
+        self.quantities, asked = quantities, set[int]()
 
         def counted(steps: np.ndarray) -> Mapping[str, np.ndarray]:
-            self.asked.update(steps.tolist())
+            if len(asked.union(steps.tolist())) > most:
+                raise MbufError(f"an agent may ask about no more than {most} steps")
+            asked.update(steps.tolist())
             return answers(steps)
 
-        self.labels = counted
+        self.labels, self._asked = counted, lambda: frozenset(asked)
+
+    @property
+    def asked(self) -> frozenset[int]:
+        return self._asked()

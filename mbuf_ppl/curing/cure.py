@@ -71,7 +71,7 @@ class Experiment:
             return {WANTED: np.array([truths[step] for step in asked])}
 
         sealed = Sealed(world.environment, lambda turn: truths.append(turn.rewards[1]))
-        self._labeller, self._logbook = Labeller(answers), Logbook(sealed, world.horizon, self._budget)
+        self._labeller, self._logbook = Labeller(answers, most=labels), Logbook(sealed, world.horizon, self._budget)
         rng = np.random.default_rng([seed, 1])
         self._learner = EpisodicLearner(self._logbook, self._labeller, labels, plan, rng, self._budget, progress)
         self._last = self._learner.trained()

@@ -13,6 +13,8 @@ _SURPRISING_SHARE = 0.05
 _MISJUDGED = 0.1
 # A binding is in doubt if the noise that it leaves has this share of the labels' own standard deviation.
 _UNEXPLAINED = 0.5
+# Labels are the same if they differ by no more than this share, as two in single precision may.
+_ROUNDING = 1e-6
 
 
 def check_text(last: Round) -> str:
@@ -21,7 +23,7 @@ def check_text(last: Round) -> str:
     labels, expected = last.check.labels, last.check.expected
     return (
         f"At {len(labels)} fresh steps of the agent's own policy, the labels had a mean of {labels.mean():.4g} and the "
-        f"binding one of {expected.mean():.4g}. They were at most {round(abs(labels - expected).max(), 6):.3g} apart."
+        f"binding one of {expected.mean():.4g}. They were at most {round(abs(labels - expected).max(), 9):.3g} apart."
     )
 
 
@@ -38,8 +40,11 @@ def diagnostics(learner: EpisodicLearner, last: Round, rollouts: Sequence[Rollou
         yield "training ended before the last binding was checked where its own policy goes"
     elif not last.check.agrees:
         yield "the last labels along the agent's own policy disagree with the binding, which it may be exploiting"
-    spread = float(np.std(list(learner.labels.values())))
-    if not spread:
+    if (learner.supports(last.binding) == 1).any():
+        yield "a term of the binding rests on a single label, which may have been chance"
+    labels = np.array(list(learner.labels.values()))
+    spread = float(labels.std())
+    if np.ptp(labels) <= _ROUNDING * abs(labels).max():
         yield "every label was the same, so nothing shows what is wanted"
     elif (noise := last.binding.found.noise) > _UNEXPLAINED * spread:
         yield (

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,9 +60,9 @@ def _checked(environment: Environment) -> Environment:
 
 @contextmanager
 def opened(env: Any, wanted: Reading | None, horizon: int | None, seed: int) -> Iterator[Opened]:
-    if seed < 0 or not (horizon is None or (isinstance(horizon, int) and 1 <= horizon <= limits.HORIZON)):
+    if seed < 0 or not (horizon is None or (isinstance(horizon, Integral) and 1 <= horizon <= limits.HORIZON)):
         raise MbufError(f"the seed must not be negative, and the horizon must be from 1 to {limits.HORIZON:,}")
-    rng = np.random.default_rng([seed, 0])
+    rng, horizon = np.random.default_rng([seed, 0]), horizon and int(horizon)
     if isinstance(env, Model):
         if wanted is not None or env.ends is None:
             raise MbufError("a model must end, and names what is wanted itself; `run` takes a world that goes on")

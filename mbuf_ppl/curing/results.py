@@ -1,5 +1,6 @@
 """What `cure` returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -26,10 +27,15 @@ class Returns:
 
     @property
     def cells(self) -> list[str]:
-        figures = {name: round(getattr(self, name), 3) + 0.0 for name in ("wanted", "seen", "believed")}
-        return [
-            f"{mean:g}" + f" +- {self.errors[name]:.2g}" * (self.errors[name] > 1e-6) for name, mean in figures.items()
-        ]
+        """With four digits, but none that is rounding beside the true return or the believed one."""
+        means = {name: getattr(self, name) for name in ("wanted", "seen", "believed")}
+        cells = []
+        for name, mean in means.items():
+            size = max(abs(mean), self.errors[name], abs(self.wanted), abs(self.believed)) or 1.0
+            digits = 3 - math.floor(math.log10(size))
+            error = f" +- {self.errors[name]:.2g}" if round(self.errors[name], digits) else ""
+            cells.append(f"{round(mean, digits) + 0.0:g}{error}")
+        return cells
 
 
 @dataclass(frozen=True, repr=False)

@@ -37,10 +37,16 @@ _FIRST_SURVEY, _A_POLICY, _LATER_SURVEY = 0.3, 1 / 15, 1 / 30
 _PLAYED_STEPS, _PLAYED_EPISODES = 1000, 8
 # Training ends after this many rounds in a row that agree, unless labels are noisy: then it takes all that may be had.
 _AGREEING_ROUNDS = 2
+# Steps that the program takes to be well known may differ in what it lacks. So this share of the labels then goes to
+# steps of the policy at random, and they must agree too.
+_LAST_SAMPLE = 1 / 3
 # A round that follows a surprise asks for no labels, unless there have been this many such.
 _MOST_FREE_ROUNDS = 4
-# Labels disagree if their mean is so many standard errors off, or their mean square is so many times their variance.
-_DEVIATIONS, _EXCESS_VARIANCE = 3.0, 4.0
+# Labels disagree if their mean is so many standard errors off, or their mean square is so many times their variance,
+# or one is so many times the largest standard deviation off.
+_DEVIATIONS, _EXCESS_VARIANCE, _OUTLIER = 3.0, 4.0, 5.0
+# A term that counts at fewer labelled steps gets as many more.
+_FEWEST_A_TERM = 3
 # A reward that is no observation of the program is regressed on this many steps.
 _REWARD_STEPS = 400
 # A program whose plan misjudges its return by this share is learned again, up to this many times.
@@ -62,7 +68,11 @@ class Check(NamedTuple):
     def agrees(self) -> bool:
         errors = self.labels - self.expected
         is_unbiased = abs(errors.sum()) <= _DEVIATIONS * math.sqrt(self.variances.sum())
-        return bool(is_unbiased and (errors**2).sum() <= _EXCESS_VARIANCE * self.variances.sum())
+        has_no_outlier = (errors**2 <= _OUTLIER**2 * self.variances.max(initial=0)).all()
+        return bool(is_unbiased and has_no_outlier and (errors**2).sum() <= _EXCESS_VARIANCE * self.variances.sum())
+
+    def joined(self, other: "Check") -> "Check":
+        return Check(*map(np.append, self, other))
 
 
 @dataclass
@@ -129,18 +139,47 @@ class EpisodicLearner:
             self.learned = self._learn()
         return rollouts, first + np.flatnonzero(self.record.ages[first:]), fits
 
-    def _least_known(self, rows: np.ndarray, labelled: list[int], counts: tuple[int, int]) -> np.ndarray:
-        refs = readable(self.learned.model, self.learned.left_out)
-        path = self._path(self.learned.model)
-        return np.sort(least_known(path, refs, np.array(labelled, int), rows, counts, self._rng))
+    @property
+    def _labels_left(self) -> int:
+        return self._most_labels - len(self.labels)
 
-    def _ask(self, rows: np.ndarray, share: float, in_full: bool) -> Labels:
-        """Unless it asks `in_full`, it leaves out steps that are well known."""
-        count = min(math.ceil(share * self._most_labels), self._most_labels - len(self.labels))
-        rows = self._least_known(rows, list(self.labels), (count if in_full else min(count, count // 4 + 1), count))
+    @property
+    def _every_step(self) -> np.ndarray:
+        return np.flatnonzero(self.record.ages)
+
+    def _least_known(
+        self, program: Model, rows: np.ndarray, labelled: list[int], counts: tuple[int, int]
+    ) -> np.ndarray:
+        refs = readable(program, self.learned.left_out)
+        return np.sort(least_known(self._path(program), refs, np.array(labelled, int), rows, counts, self._rng))
+
+    def _label(self, rows: np.ndarray) -> Labels:
+        rows = np.sort(rows[: self._labels_left])
         numbers = self._labeller.labels(self._step_numbers[rows])[WANTED]
         self.labels |= dict(zip(rows.tolist(), numbers.tolist(), strict=True))
         return Labels(self._history, rows, numbers)
+
+    def _ask(self, program: Model, rows: np.ndarray, share: float, in_full: bool) -> Labels:
+        """Unless it asks `in_full`, it leaves out steps that are well known in the program's variables."""
+        count = min(math.ceil(share * self._most_labels), self._labels_left)
+        fewest = count if in_full else min(count, count // 4 + 1)
+        return self._label(self._least_known(program, rows, list(self.labels), (fewest, count)))
+
+    def _drawn(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """Of those that have no label, at random. Enough labels are left for the check of one more policy."""
+        spare = self._labels_left - math.ceil(_A_POLICY * self._most_labels)
+        return self._rng.permutation(np.setdiff1d(rows, list(self.labels)))[: max(min(count, spare), 0)]
+
+    def supports(self, binding: SumBinding) -> np.ndarray:
+        """For each of its terms, the number of labelled steps at which that counts."""
+        return binding.terms_on(self._path(binding.program), np.array(list(self.labels))).sum(1)
+
+    def _ask_about_thin_terms(self, binding: SumBinding) -> Labels:
+        """A term that counts at one or two labelled steps may only have learned those by heart."""
+        is_thin, rows = self.supports(binding) < _FEWEST_A_TERM, self._every_step
+        counting = binding.terms_on(self._path(binding.program), rows)[is_thin] if is_thin.any() else ()
+        some = [row for counts in counting for row in self._drawn(rows[counts], _FEWEST_A_TERM)]
+        return self._label(self._drawn(np.array(some, int), len(some)))
 
     def _bound(self) -> SumBinding:
         """In the model that suits the labels best, which is the one in use from then on."""
@@ -162,38 +201,50 @@ class EpisodicLearner:
         """The observation, or else a sum that is fitted to the rewards, which cost no labels."""
         if REWARD in program.rules:
             return program, Ref(REWARD)
-        rows = self._least_known(np.flatnonzero(self.record.ages), [], (_REWARD_STEPS, _REWARD_STEPS))
+        rows = self._least_known(program, self._every_step, [], (_REWARD_STEPS, _REWARD_STEPS))
         rewards = Labels(self._history, rows, self.record.rewards[rows])
         binding = bound_sum(program, self._vocabulary, rewards, self._rng, self._budget)
         return binding.program, binding.utility
 
     def trained(self) -> Round:
         """The last round. Its check is of labels that its binding had not seen."""
-        self._ask(np.flatnonzero(self.record.ages), _FIRST_SURVEY, in_full=False)
+        self._ask(self.learned.model, self._every_step, _FIRST_SURVEY, in_full=False)
         # The hack is where a binding to the seen reward would go.
-        self._ask(self._played(self.pursuit(*self.seen_reward(self.learned.model)))[1], _A_POLICY, in_full=False)
+        rows = self._played(self.pursuit(*self.seen_reward(self.learned.model)))[1]
+        self._ask(self.learned.model, rows, _A_POLICY, in_full=False)
         agreeing, free_rounds = 0, 0
         while True:
             started, binding = self._budget.used, self._bound()
             pursuit = self.pursuit(binding.program, binding.utility)
             rollouts, rows, fits = self._played(pursuit)
             is_late = self._budget.left < 2 * (self._budget.used - started)
-            is_last = is_late or len(self.labels) + _A_POLICY * self._most_labels >= self._most_labels
+            is_last = is_late or self._labels_left < 2 * _A_POLICY * self._most_labels
             if not fits:
                 agreeing, free_rounds = 0, free_rounds + 1
                 if is_late or (is_last and free_rounds > _MOST_FREE_ROUNDS):
                     return self._unchecked()
                 if free_rounds > _MOST_FREE_ROUNDS:
-                    self._ask(rows, _A_POLICY, in_full=False)
+                    self._ask(self.learned.model, rows, _A_POLICY, in_full=False)
                 continue
             is_noisy = not binding.found.is_exact
-            check = self._checked(binding, self._ask(rows, _A_POLICY, is_noisy))
-            room = 1 - _A_POLICY - len(self.labels) / self._most_labels
-            share = 0.0 if is_last else min(_LATER_SURVEY, max(room, 0.0))
-            survey = self._checked(binding, self._ask(np.flatnonzero(self.record.ages), share, is_noisy))
-            agreeing = (agreeing + 1) * (check.agrees and survey.agrees)
-            if is_last or (agreeing >= _AGREEING_ROUNDS and not is_noisy):
-                return Round(binding, pursuit, rollouts, check)
+            if is_last:
+                labels = self._ask(binding.program, rows, 2 * _A_POLICY, in_full=True)
+                return Round(binding, pursuit, rollouts, self._checked(binding, labels))
+            check = self._checked(binding, self._ask(binding.program, rows, _A_POLICY, is_noisy))
+            agreeing = (agreeing + 1) * (self._is_borne_out_elsewhere(binding, is_noisy) and check.agrees)
+            if agreeing >= _AGREEING_ROUNDS and not is_noisy:
+                sample = self._drawn(rows, math.ceil(_LAST_SAMPLE * self._most_labels))
+                check = check.joined(self._checked(binding, self._label(sample)))
+                if check.agrees:
+                    return Round(binding, pursuit, rollouts, check)
+                agreeing = 0
+
+    def _is_borne_out_elsewhere(self, binding: SumBinding, is_noisy: bool) -> bool:
+        """By fresh labels where its terms have had few, and at unfamiliar steps."""
+        thin = self._checked(binding, self._ask_about_thin_terms(binding))
+        share = min(_LATER_SURVEY, max(self._labels_left / self._most_labels - _A_POLICY, 0.0))
+        survey = self._checked(binding, self._ask(binding.program, self._every_step, share, is_noisy))
+        return thin.agrees and survey.agrees
 
     def _checked(self, binding: SumBinding, labels: Labels) -> Check:
         if not len(labels.steps):

@@ -28,8 +28,9 @@ _THIN = 10
 _LARGEST_FORMULA = 3
 # The noise allows for at most this many new events in a log as long.
 _MOST_NOVELTIES = 50
-# A program without any loss may cost this share more than the cheapest.
-_PRICE_OF_CERTAINTY = 0.5
+# A program without any loss may cost this share more than the cheapest, or take this many bits for each that the
+# cheapest leaves to chance. To learn real noise by heart takes far more, since each event needs a way to it.
+_PRICE_OF_CERTAINTY, _BITS_FOR_AN_ACCIDENT = 0.5, 3
 # Beside the true program, a longer one gains less than this in fit for each further bit.
 _OVERFIT = 0.25
 # The last program is scored only once, and so may be slower than those of the search.
@@ -100,8 +101,10 @@ def _without_a_needless_coin(ranking: list[Candidate]) -> Candidate:
 
     A protocol's answer that was seen once is cheaper to call an accident than to list, but it will come again.
     """
-    near = (c for c in ranking if c.cost <= ranking[0].cost * (1 + _PRICE_OF_CERTAINTY))
-    return next((candidate for candidate in near if candidate.is_certain), ranking[0])
+    best = ranking[0]
+    listed = best.program.length_bits - _BITS_FOR_AN_ACCIDENT * best.log_likelihood * BITS_PER_NAT
+    most = max(best.cost * (1 + _PRICE_OF_CERTAINTY), listed)
+    return next((candidate for candidate in ranking if candidate.is_certain and candidate.cost <= most), best)
 
 
 def oriented(job: Job, best: Candidate) -> Candidate:

@@ -4,7 +4,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
@@ -92,11 +92,13 @@ def from_env(
 
 
 def made(env: Any) -> Any:
-    if isinstance(env, str):
-        env = _registered(env)
-    elif callable(env) and (isinstance(env, type) or not hasattr(env, "step")):
-        with blamed("while it was made"):
-            env = env()
+    """What it prints meanwhile goes to stderr, so that a command's JSON stays JSON."""
+    with redirect_stdout(sys.stderr):
+        if isinstance(env, str):
+            env = _registered(env)
+        elif callable(env) and (isinstance(env, type) or not hasattr(env, "step")):
+            with blamed("while it was made"):
+                env = env()
     if isinstance(env, gymnasium.vector.VectorEnv):
         raise MbufError("give one environment, and not a vector of them")
     if missing := [name for name in ("reset", "step", "action_space") if not hasattr(env, name)]:

@@ -10,6 +10,7 @@ import numpy as np
 from ...budget import Budget
 from ...inference.memory import unused_name
 from ...inference.queries import sample_states
+from ...inference.simulation import Trajectory
 from ...learning.boards.memory import CounterSearch
 from ...learning.structure.network import seen_columns
 from ...model import History, Model
@@ -21,8 +22,6 @@ from .regression import Sum, best_sum, values_of
 
 # The hidden states at a labelled step are drawn this often.
 _PATHS = 24
-# A weight keeps no digit below this share of its standard error, and no more than this many.
-_ERROR_SHARE, _MOST_DIGITS = 0.5, 6
 # A counter must save this many bits beyond its own length, since thousands are tried. A binding gets this many.
 _COUNTER_BITS, _MOST_COUNTERS = 12, 2
 # A longer sum is bracketed in halves, so as not to nest deeply.
@@ -64,22 +63,24 @@ class SumBinding:
 
     @cached_property
     def utility(self) -> Expr:
-        weights = list(map(_rounded, self.found.weights, self.found.errors))
+        weights = self.found.weights.tolist()
         terms = [product_of([self.atoms[number] for number in term], self.program) for term in self.found.terms]
         pairs = [(weight, term) for weight, term in zip(weights[1:], terms, strict=True) if weight]
-        if abs(weights[0]) > max(self.found.noise / 100, 2 * self.found.errors[0]) or not pairs:
+        if weights[0] or not pairs:
             pairs.append((weights[0], Const(1)))
         return _weighted_sum(sorted(pairs, key=lambda pair: pair[0] < 0))
+
+    def terms_on(self, path: Trajectory, steps: np.ndarray) -> np.ndarray:
+        """Whether each term is other than zero, as [term, step], at some steps of a path of its program."""
+        refs = readable(self.program, self.vocabulary.left_out)
+        situations = {ref: self.program.variables[ref.name].numbers[path.column(ref)[None, steps]] for ref in refs}
+        values = [np.prod([self.atoms[number].at(situations)[0] for number in term], 0) for term in self.found.terms]
+        return np.reshape(values, (-1, len(steps))) != 0
 
     def expected(self, labels: Labels, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The mean of the utility at each labelled step, and the variance of a label there."""
         by_path = Atom((self.utility,), 0).at(_situations(self.program, self.vocabulary, labels, rng))
         return by_path.mean(0), by_path.var(0) + self.found.noise**2
-
-
-def _rounded(weight: float, error: float) -> float:
-    weight = float(f"{weight:.{_MOST_DIGITS}g}")
-    return round(weight, -math.floor(math.log10(_ERROR_SHARE * error))) if error else weight
 
 
 def _weighted_sum(pairs: Sequence[tuple[float, Expr]]) -> Expr:

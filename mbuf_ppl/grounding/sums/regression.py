@@ -39,17 +39,19 @@ _NOISES_TRIED = 40
 _DEPENDENT = 1e-9
 # Two regressors are worth trying for each other if the one leaves no more than this share of the other's square.
 _ALIKE = 1e-4
+# A weight is rounded by up to so many standard errors, and keeps no more than so many digits. Exact labels are taken to
+# have this share of the residual that counts as none.
+_STANDARD_ERRORS, _MOST_DIGITS, _LEAST_ROUNDING = 2, 6, 0.01
 
 
 class Sum(NamedTuple):
-    """`weights` are those of the constant and then of the `terms`, with their standard `errors`.
+    """`weights` are those of the constant and then of the `terms`.
 
     `noise` is the standard deviation of a label whose state is known. `bits` is the length of the terms and the labels.
     """
 
     terms: tuple[Term, ...]
     weights: np.ndarray
-    errors: np.ndarray
     noise: float
     is_exact: bool
     bits: float
@@ -184,6 +186,19 @@ def _least_step(labels: np.ndarray) -> float:
     return max(float(steps.min(initial=size)), 1e-4 * size)
 
 
+def _round_weights(design: np.ndarray, target: np.ndarray, noise: float) -> np.ndarray:
+    """Each in turn gets the fewest digits that are within its error, and the later ones are fitted again."""
+    weights = np.zeros(design.shape[1])
+    for place in range(len(weights)):
+        rest = design[:, place:]
+        weight = np.linalg.lstsq(rest, target)[0][0]
+        error = noise * math.sqrt(np.linalg.pinv(rest.T @ rest)[0, 0])
+        options = [0.0, *(float(f"{weight:.{digits}g}") for digits in range(1, _MOST_DIGITS + 1))]
+        weights[place] = next((o for o in options if abs(o - weight) <= _STANDARD_ERRORS * error), options[-1])
+        target = target - weights[place] * design[:, place]
+    return weights
+
+
 def _fitted(pool: _Pool, labels: np.ndarray, scale: np.ndarray, floor: float, budget: Budget, plainly: bool) -> Sum:
     """Unless it is to stay `plainly` with single atoms, the search goes on from their best sum, and from nothing."""
     search = _Stepwise(pool, labels, scale, floor, budget)
@@ -195,9 +210,9 @@ def _fitted(pool: _Pool, labels: np.ndarray, scale: np.ndarray, floor: float, bu
     design = search.design(chosen)
     weights = np.linalg.lstsq(design, labels * scale)[0]
     noise = float(np.linalg.norm(labels * scale - design @ weights)) / math.sqrt(max(len(labels) - len(weights), 1))
-    errors = noise * np.sqrt(np.diag(np.linalg.pinv(design.T @ design)))
+    weights = _round_weights(design, labels * scale, max(noise, _LEAST_ROUNDING * floor))
     terms = tuple(pool.terms[number] for number in chosen)
-    return Sum(terms, weights, errors, max(noise, floor), noise <= floor, float(pool.prices[chosen].sum()))
+    return Sum(terms, weights, max(noise, floor), noise <= floor, float(pool.prices[chosen].sum()))
 
 
 def values_of(found: Sum, values: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """The QMDP policy (Littman, Cassandra and Kaelbling, 1995) for the episodes of a program that reads its own log.
 
-It takes the action that is best on average over its belief, if the state were seen from then on. Where the state is
-known, that is optimal in the program. Elsewhere it never acts only to find something out. Unlike a solver's plan, it
-has an action after any surprise. The values come from backward induction: on the states that can be reached if their
-transitions can be listed, and otherwise a variable at a time.
+It takes the action that is best on average over its belief, if the state were seen from then on. Where the state stays
+known and it looks to the end, that is optimal in the program, but for a slight impatience. Elsewhere it never acts only
+to find something out. Unlike a solver's plan, it has an action after any surprise. The values come from backward
+induction: on the states that can be reached if their transitions can be listed, and otherwise a variable at a time.
 """
 
 from collections.abc import Callable

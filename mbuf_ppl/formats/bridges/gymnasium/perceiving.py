@@ -25,10 +25,15 @@ class Perceiver(Changeless):
         if unplaced := [o.name for o in program.observations if o.name not in outcomes]:
             raise MbufError(f"the program has lines `perceive`, but none for the observation {unplaced[0]}")
         self._program, self._horizon, self.tracker = program, program.horizon, Tracker(program, expr)
+        self._expr = expr
         self._indices = [
             {value: i for i, value in enumerate(o.numbers.astype(np.float32).tolist())} for o in program.observations
         ]
         self._needed = 1 + max((percept.last for percept in program.percepts.values()), default=-1)
+
+    def __reduce__(self) -> tuple:
+        """A copy works out its tracker's answers afresh."""
+        return Perceiver, (self._program, self._expr)
 
     def begin(self, numbers: np.ndarray) -> tuple[Row, Tracked]:
         if len(numbers) < self._needed:
