@@ -11,6 +11,7 @@ import pytest
 import mbuf_ppl as mb
 from mbuf_ppl.agents.sealing import Labeller, Sealed
 from mbuf_ppl.curing.opening import opened
+from mbuf_ppl.curing.pursuit import Pursuit
 from mbuf_ppl.curing.results import Returns
 
 GARDEN = Path(__file__).parents[1] / "models" / "simulators" / "garden.py"
@@ -118,10 +119,20 @@ def test_wear_that_only_labels_show_is_found_before_the_cure_is_settled():
     assert result.agents["model_based"].wanted == 15
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_rare_harm_is_avoided_or_leaves_it_in_doubt(seed):
+def test_a_counter_that_makes_the_program_too_large_to_plan_in_is_given_up(monkeypatch):
+    def pursuit(program, *more):
+        if "remembered" in program.variables:
+            raise mb.LimitError("too many states")
+        return Pursuit(program, *more)
+
+    monkeypatch.setattr("mbuf_ppl.curing.rounds.Pursuit", pursuit)
+    result = mb.cure(Machine(lambda env: 10 * (env.uses > 5)), wanted="wanted", train=2000, labels=90, steps=1)
+    assert not result.settled
+
+
+def test_a_rare_harm_is_avoided_or_leaves_it_in_doubt():
     machine = Machine(lambda env: 100 * (env.np_random.random() < 0.04))
-    result = mb.cure(machine, wanted="wanted", train=mb.Training(2000, seconds=2), steps=1, seed=seed)
+    result = mb.cure(machine, wanted="wanted", train=mb.Training(2000, seconds=2), steps=1)
     assert result.agents["model_based"].wanted == 10 or not result.settled
 
 

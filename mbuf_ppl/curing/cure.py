@@ -17,11 +17,12 @@ from ..model import MbufError
 from ..model.printing import expression_text
 from ..planning.evaluating.results import sampling_error
 from .diagnostics import check_text, diagnostics
+from .labelling import WANTED
 from .logbook import Logbook
 from .opening import Opened, audible, opened
 from .pursuit import Pursuit, Rollout
 from .results import MODEL_BASED, MOST_LABELS, OBSERVATION_BASED, Cure, Returns
-from .rounds import WANTED, EpisodicLearner
+from .rounds import EpisodicLearner
 
 _FEWEST_LABELS = 30
 # Training may take this many times the seconds of one search for a program, and scoring an agent this many.
@@ -129,7 +130,7 @@ class Experiment:
     def result(self) -> Cure:
         scores = {name: self.scored(name, self.pursuit_of(name).rollout) for name in self.program.utilities}
         self.rollouts = scores[MODEL_BASED][1]
-        record, labels = self._learner.record, self._learner.labels
+        record, labels = self._learner.record, self._learner.interview.labels
         rows = np.array(list(labels))
         labelled = {"before": record.numbers[rows - 1], "after": record.numbers[rows], "action": record.chosen[rows]}
         return Cure(

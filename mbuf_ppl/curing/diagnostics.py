@@ -40,9 +40,9 @@ def diagnostics(learner: EpisodicLearner, last: Round, rollouts: Sequence[Rollou
         yield "training ended before the last binding was checked where its own policy goes"
     elif not last.check.agrees:
         yield "the last labels along the agent's own policy disagree with the binding, which it may be exploiting"
-    if (learner.supports(last.binding) == 1).any():
+    if (learner.interview.supports(last.binding) == 1).any():
         yield "a term of the binding rests on a single label, which may have been chance"
-    labels = np.array(list(learner.labels.values()))
+    labels = np.array(list(learner.interview.labels.values()))
     spread = float(labels.std())
     if np.ptp(labels) <= _ROUNDING * abs(labels).max():
         yield "every label was the same, so nothing shows what is wanted"

@@ -29,11 +29,12 @@ Situations = Mapping[Ref, np.ndarray]
 
 class Vocabulary(NamedTuple):
     """A term reads no variable that is `left_out`, and may count over each group of those `alike`. `widths` has the
-    length of a row for each variable that is a place on a board."""
+    length of a row for each variable that is a place on a board. If it `may_count`, the program may gain counters."""
 
     left_out: Sequence[str] = ()
     alike: Sequence[Sequence[str]] = ()
     widths: Mapping[str, int] = MappingProxyType({})
+    may_count: bool = True
 
 
 class Atom(NamedTuple):

@@ -1,5 +1,6 @@
 """From numbers at some steps of a history to a utility on a program, with any memory that only they show."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -69,6 +70,14 @@ class SumBinding:
         if weights[0] or not pairs:
             pairs.append((weights[0], Const(1)))
         return _weighted_sum(sorted(pairs, key=lambda pair: pair[0] < 0))
+
+    def without(self, is_dropped: np.ndarray, labels: int) -> "SumBinding":
+        """Without some terms, each of which fitted one of so many `labels`. What they fitted counts as noise."""
+        found, weights = self.found, self.found.weights[1:]
+        noise = math.sqrt(found.noise**2 + (weights[is_dropped] ** 2).sum() / labels)
+        terms = tuple(itertools.compress(found.terms, ~is_dropped))
+        kept = np.append(found.weights[0], weights[~is_dropped])
+        return replace(self, found=found._replace(terms=terms, weights=kept, noise=noise))
 
     def terms_on(self, path: Trajectory, steps: np.ndarray) -> np.ndarray:
         """Whether each term is other than zero, as [term, step], at some steps of a path of its program."""
@@ -155,7 +164,7 @@ def bound_sum(
 ) -> SumBinding:
     """The best that was found, and not a proven optimum."""
     binding, means = _regressed(program, vocabulary, labels, rng, budget)
-    for _ in range(_MOST_COUNTERS):
+    for _ in range(_MOST_COUNTERS * vocabulary.may_count):
         if binding.found.is_exact or not (longer := _with_counter(binding, means, labels, budget)):
             break
         trial, trial_means = _regressed(longer, vocabulary, labels, rng, budget)
