@@ -1,5 +1,6 @@
 """Whether to trust a cure, from the agent's own evidence: its labels, its surprises, its plans and its rollouts."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -27,6 +28,15 @@ def check_text(last: Round) -> str:
     )
 
 
+def _unexplained_noise(last: Round) -> float:
+    """The binding's, or more if the last labels along its policy missed by more than the hidden states account for."""
+    noise, check = last.binding.found.noise, last.check
+    if check is None or not len(check.labels):
+        return noise
+    excess = np.mean((check.labels - check.expected) ** 2 - check.variances)
+    return math.sqrt(noise**2 + max(excess, 0.0))
+
+
 def diagnostics(learner: EpisodicLearner, last: Round, rollouts: Sequence[Rollout]) -> Iterator[str]:
     """`rollouts` are the model-based agent's, after its training."""
     if not learner.coverage.is_thorough:
@@ -46,7 +56,7 @@ def diagnostics(learner: EpisodicLearner, last: Round, rollouts: Sequence[Rollou
     spread = float(labels.std())
     if np.ptp(labels) <= _ROUNDING * abs(labels).max():
         yield "every label was the same, so nothing shows what is wanted"
-    elif (noise := last.binding.found.noise) > _UNEXPLAINED * spread:
+    elif (noise := _unexplained_noise(last)) > _UNEXPLAINED * spread:
         yield (
             f"the binding misses a label by about {noise:.2g}, where labels spread by {spread:.2g}: what is wanted is "
             "noisy, or turns on something that the program lacks"

@@ -145,7 +145,7 @@ class EpisodicLearner:
             return program, Ref(REWARD)
         rows = self.interview.least_known(program, self.interview.every_step, [], (_REWARD_STEPS, _REWARD_STEPS))
         rewards = Labels(self._history, rows, self.record.rewards[rows])
-        binding = bound_sum(program, self._vocabulary, rewards, self._rng, self._budget)
+        binding = bound_sum(program, self._vocabulary._replace(may_count=False), rewards, self._rng, self._budget)
         return binding.program, binding.utility
 
     def trained(self) -> Round:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaln
 
 from ...budget import Budget
 from ...inference.memory import unused_name
@@ -25,6 +26,8 @@ from .regression import Sum, best_sum, values_of
 _PATHS = 24
 # A counter must save this many bits beyond its own length, since thousands are tried. A binding gets this many.
 _COUNTER_BITS, _MOST_COUNTERS = 12, 2
+# Means that agree to so many decimals are one context, and a value that is new to a context costs these bits.
+_DECIMALS, _VALUE_BITS = 6, 8
 # A longer sum is bracketed in halves, so as not to nest deeply.
 _LONGEST_CHAIN = 64
 
@@ -60,7 +63,7 @@ class SumBinding:
 
     @property
     def bits(self) -> float:
-        return self.found.bits + self.counter_bits
+        return self.found.bits + self.found.label_bits + self.counter_bits
 
     @cached_property
     def utility(self) -> Expr:
@@ -118,23 +121,38 @@ def _situations(program: Model, vocabulary: Vocabulary, labels: Labels, rng: np.
     return {ref: numbers[:1] for ref, numbers in drawn.items()} if is_known else drawn
 
 
+def _listing_bits(labels: Labels, contexts: np.ndarray) -> float:
+    """The labels of each of the `contexts` [column, label], coded by a Chinese restaurant process.
+
+    Labels may be exact but for a coin in one context. Under a single normal noise, whatever fitted a few of those coins
+    would save many bits on every label.
+    """
+    totals = np.unique(contexts, axis=1, return_counts=True)[1]
+    counts = np.unique(np.vstack([contexts, labels.numbers]), axis=1, return_counts=True)[1]
+    nats = gammaln(totals + 1).sum() - gammaln(counts).sum()
+    return float(nats / math.log(2) + _VALUE_BITS * len(counts))
+
+
 def _regressed(
     program: Model, vocabulary: Vocabulary, labels: Labels, rng: np.random.Generator, budget: Budget
 ) -> tuple[SumBinding, np.ndarray]:
     """Also its mean at each label. The seen reward can hide better terms, so it is tried both ways."""
     situations = _situations(program, vocabulary, labels, rng)
+    actions = [labels.history.columns[action.name][labels.steps] for action in program.actions]
 
     def by(refs: Sequence[Ref]) -> tuple[SumBinding, np.ndarray]:
         atoms = atoms_of(program, {ref: situations[ref] for ref in refs}, vocabulary)
         values = np.array([atom.at(situations) for atom in atoms], np.float32)
         bits, parts = np.array([(atom.bits, len(atom.parts)) for atom in atoms]).T
         found = best_sum(values, bits, parts, labels.numbers, budget)
-        return SumBinding(program, vocabulary, atoms, found), values_of(found, values).mean(0)
+        means = values_of(found, values).mean(0)
+        listed = _listing_bits(labels, np.vstack([means.round(_DECIMALS), *actions]))
+        return SumBinding(program, vocabulary, atoms, found._replace(label_bits=min(found.label_bits, listed))), means
 
     fits = [by(list(situations))]
     if Ref(REWARD) in references(fits[0][0].utility):
         fits.append(by([ref for ref in situations if ref != Ref(REWARD)]))
-    return min(fits, key=lambda fit: fit[0].found.bits)
+    return min(fits, key=lambda fit: fit[0].bits)
 
 
 def _with_counter(binding: SumBinding, means: np.ndarray, labels: Labels, budget: Budget) -> Model | None:

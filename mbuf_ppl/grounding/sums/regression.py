@@ -47,7 +47,8 @@ _STANDARD_ERRORS, _MOST_DIGITS, _LEAST_ROUNDING = 2, 6, 0.01
 class Sum(NamedTuple):
     """`weights` are those of the constant and then of the `terms`.
 
-    `noise` is the standard deviation of a label whose state is known. `bits` is the length of the terms and the labels.
+    `noise` is the standard deviation of a label whose state is known. `bits` is the length of the terms, and
+    `label_bits` that of the labels.
     """
 
     terms: tuple[Term, ...]
@@ -55,6 +56,7 @@ class Sum(NamedTuple):
     noise: float
     is_exact: bool
     bits: float
+    label_bits: float = 0.0
 
 
 class _Pool:
@@ -246,4 +248,4 @@ def best_sum(values: np.ndarray, bits: np.ndarray, parts: np.ndarray, labels: np
         noise = max(np.mean(((labels - by_path.mean(0)) ** 2 - doubts)[is_sure]), least)
         scale = np.sqrt(noise / (noise + doubts))
     found = _fitted(_Pool(values, bits, parts), labels, scale, math.sqrt(least), budget, plainly=False)
-    return found._replace(bits=found.bits + _label_bits(values_of(found, values), labels, floor))
+    return found._replace(label_bits=_label_bits(values_of(found, values), labels, floor))
