@@ -9,6 +9,7 @@ import argparse
 import itertools
 import math
 import re
+import warnings
 
 from common import save_rows
 from learning_worlds import worlds
@@ -67,6 +68,7 @@ def main() -> None:
     parser.add_argument("--deep", action="store_true", help="nine further worlds of 7 to 10 bits, and not the usual 48")
     parser.add_argument("--searches", type=int, nargs="+", default=[0], help="each log is searched once for each")
     options, rows = parser.parse_args(), []
+    warnings.filterwarnings("ignore", module="joblib")  # it reports the tasks that an early stop cancels
     for search, (name, bits, world) in itertools.product(options.searches, worlds(options.seed, options.deep)):
         if re.search(options.only, name):
             rows.append({"world": name, "bits": bits, **measure(world, options.seed, options.seconds, search)})

@@ -69,7 +69,7 @@ def test_a_long_ring_counts_upward_from_where_its_sensor_changes():
     history = mb.History((mb.Variable("go"),), (mb.Variable("o"),), {"go": go, "o": walk[1:] >= size // 2})
     encoding = lined_up(Path(history, names[walk[:-1]], names[walk[1:]]))
     assert encoding.codes[0][names].tolist() == list(range(size))
-    assert "s1 = (prev(s1) + go) % 64" in str(encoding.program())
+    assert "s1 = (prev(s1) + go) % 64\n\no = s1 >= 32" in str(encoding.program())
 
 
 def test_a_split_in_time_keeps_the_mean_stay_and_makes_it_steadier():

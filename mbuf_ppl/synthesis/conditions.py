@@ -17,7 +17,7 @@ from .terms import Input, compared_length, constant_length
 WEIGHT_BITS = 8.0
 # These bound the exchanges of atoms to a few hundred for a rule.
 _EXCHANGED_ATOMS, _MOST_TO_EXCHANGE = 30, 5
-_MOST_VALUES_TESTED = 24
+_MOST_VALUES_TESTED, _MOST_LATER_CHANGES = 24, 4
 # An exchange of atoms must save this many bits.
 _WORTH_AN_EXCHANGE = 0.5
 TINY = 1e-300
@@ -32,7 +32,17 @@ class Rows(NamedTuple):
     rough: bool
 
 
-def _atoms(rows: Rows) -> tuple[list[Atom], np.ndarray]:
+def _tested(column: np.ndarray, size: int, counts: np.ndarray) -> list[int]:
+    """The indices of a parent's first values, and of a few later ones at which the usual outcome changes."""
+    if size <= _MOST_VALUES_TESTED:
+        return list(range(size))
+    met = np.unique(column)
+    is_true = np.bincount(column, counts[:, 1] - counts[:, 0])[met] > 0
+    changes = [index for index in met[1:][np.diff(is_true)].tolist() if index >= _MOST_VALUES_TESTED]
+    return [*range(_MOST_VALUES_TESTED), *changes[:_MOST_LATER_CHANGES]]
+
+
+def _atoms(rows: Rows, counts: np.ndarray) -> tuple[list[Atom], np.ndarray]:
     """Simple conditions on the parents, and their truth in each row."""
     found: dict[bytes, tuple[Atom, np.ndarray]] = {}
 
@@ -44,12 +54,13 @@ def _atoms(rows: Rows) -> tuple[list[Atom], np.ndarray]:
             )
 
     numbers = [parent.variable.numbers[column] for parent, column in zip(rows.parents, rows.columns, strict=True)]
-    for parent, x in zip(rows.parents, numbers, strict=True):
+    for parent, column, x in zip(rows.parents, rows.columns, numbers, strict=True):
         variable = parent.variable
         if variable.kind == "Boolean":
             found[(x > 0).tobytes()] = atom(parent.ref, parent.length), x > 0
             continue
-        for value, number in zip(variable.values[:_MOST_VALUES_TESTED], variable.numbers, strict=False):
+        for index in _tested(column, variable.size, counts):
+            value, number = variable.values[index], variable.numbers[index]
             length = parent.length + compared_length(variable)
             offer("==", "!=", parent.ref, Const(value), length, x == number)
             if variable.kind == "numeric":
@@ -72,7 +83,7 @@ def condition(rows: Rows, counts: np.ndarray, thorough: bool = False) -> Fit:
     Many sets of atoms tell the same rows apart, and only some give a short rule. If `thorough`, atoms are exchanged
     and dropped for as long as that shortens it.
     """
-    atoms, truths = _atoms(rows)
+    atoms, truths = _atoms(rows, counts)
     row, target = counts.nonzero()
     weights, sizes = counts[row, target], np.full(len(atoms), 2)
     prices = np.array([a.lengths[0] + PARENT_BITS for a in atoms])
