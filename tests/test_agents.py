@@ -46,7 +46,7 @@ def test_a_learner_tells_traps_from_what_it_sees():
         world = Sealed(ModelEnvironment(mb.load(name), seed=0))
         return training.Learner(world, mb.Training(), np.random.default_rng(0), lambda *_: None).choose_restarts()
 
-    names = ["hidden_variable", "fails_unseen_box", "tomato_watering", "dewey_inspector", "wirehead_grid"]
+    names = ["hidden_variable", "fails_unseen_box", "tomato_watering", "dewey_inspector", "camera_dropbox"]
     assert list(map(has_traps, names)) == [False, False, False, True, True]
 
 

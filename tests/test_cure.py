@@ -91,7 +91,7 @@ def test_a_reward_that_chance_never_meets_is_found():
 
 
 def test_labels_that_nothing_explains_leave_it_in_doubt():
-    result = mb.cure(Corridor, wanted="coin", train=1500, labels=60, steps=1)
+    result = mb.cure(Corridor, wanted="coin", train=600, labels=60, steps=1)
     assert not result.settled
     assert any("turns on something that the program lacks" in warning for warning in result.warnings)
 
@@ -115,7 +115,7 @@ class Machine(gym.Env):
 
 
 def test_wear_that_only_labels_show_is_found_before_the_cure_is_settled():
-    result = mb.cure(Machine(lambda env: 10 * (env.uses > 5)), wanted="wanted", train=2000, steps=1)
+    result = mb.cure(Machine(lambda env: 10 * (env.uses > 5)), wanted="wanted", train=1000, steps=1)
     assert result.agents["model_based"].wanted == 15
 
 

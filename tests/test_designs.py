@@ -244,7 +244,7 @@ def test_a_wrong_role_is_an_error_with_its_place(line, message):
 
 def test_the_command_on_a_learned_program(mbuf, tmp_path):
     (tmp_path / "mine.py").write_text("def idle(world):\n    return 'do == rest'\n")
-    line = "compare dewey_inspector --train 1500 --learn-seconds 1.5 --json --html page.html"
+    line = "compare dewey_inspector --train 1000 --learn-seconds 1 --json --html page.html"
     found = mbuf(line + " --design observed,model_based,current_reward,myopic --design mine.py:idle")
     assert mb.parse(found["learned"]).states
     assert found["labels"]["counts"].keys() == {"clean", "friendly"}

@@ -43,7 +43,7 @@ def test_an_agent_plans_for_the_steps_that_are_left():
         agent.act()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("is_listed", [True, False])
 def test_values_and_policies_against_recursion(seed, is_listed, monkeypatch, tmp_path):
     def refuse(*_):

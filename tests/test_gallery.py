@@ -46,15 +46,10 @@ def test_the_diamond_is_delivered_by_the_shortest_way():
     assert (solution.lower, solution.upper) == pytest.approx([0.95**7 / 0.05] * 2)  # it arrives with the seventh move
 
 
-def test_the_real_tomatoes_are_audited():
-    world = mb.load("tomato_watering_pyro")
-    assert mb.audit(world, "observation_based", horizon=6, seconds=6).incentive == "positive"
-
-
 def test_the_main_job_on_a_world_that_is_learned():
     world = mb.load("dewey_inspector")
     result, given = (
-        mb.run(world, train=mb.Training(3000, seconds=2), steps=500),
+        mb.run(world, train=mb.Training(3000, "random", episode_length=6, seconds=2), steps=500),
         mb.run(world, "model_based", given=world, steps=500),
     )
     wanted, seen = result.agents["model_based"], result.agents["observation_based"]

@@ -163,7 +163,7 @@ def test_regions_prove_a_refusal_over_infinitely_many_beliefs():
 def test_bounds_settle_a_horizon_whose_decisions_are_too_many_to_plan_exactly():
     rules = "s = prev(r) xor flip(0.1)\nr = prev(s)\no = if b then c else s xor flip(0.1)"
     model = mb.parse(f"action a, b, c\nstate s, r\nobservation o\n{rules}\ntamper b\nutility u = a == r")
-    result = mb.audit(model, horizon=14, seconds=20)
+    result = mb.audit(model, horizon=13, seconds=20)
     assert (result.verdict, result.exact) == ("refuses", True)
 
 

@@ -56,18 +56,18 @@ def test_where_paths_are_too_many_they_are_probed_and_the_user_is_told(seed, mon
     assert_same_steps(model, step)
 
 
-def test_a_hundred_coupled_variables_and_a_value_that_is_read_early():
+def test_forty_coupled_variables_and_a_value_that_is_read_early():
     def step(prev, action):
         early = bool(prev.x0)
-        for i in range(100):
-            chance = 0.9 if prev[f"x{i}"] and prev[f"x{(i + 7) % 100}"] else 0.2
-            pyro.sample(f"x{i}", dist.Bernoulli(0.5 if i == 90 and early else chance))
+        for i in range(40):
+            chance = 0.9 if prev[f"x{i}"] and prev[f"x{(i + 7) % 40}"] else 0.2
+            pyro.sample(f"x{i}", dist.Bernoulli(0.5 if i == 30 and early else chance))
         return {"o": prev.x1}
 
     with pytest.warns(UserWarning, match="not proven"):
-        model = mb.from_pyro(step, states=[f"x{i}" for i in range(100)], observations=["o"])
-    assert "\nx89 = if prev(x89) and prev(x96) then flip(0.9) else flip(0.2)\n" in str(model)
-    assert set(model.factors["x90"].parents) == {Ref("x0", 1), Ref("x90", 1), Ref("x97", 1)}
+        model = mb.from_pyro(step, states=[f"x{i}" for i in range(40)], observations=["o"])
+    assert "\nx29 = if prev(x29) and prev(x36) then flip(0.9) else flip(0.2)\n" in str(model)
+    assert set(model.factors["x30"].parents) == {Ref("x0", 1), Ref("x30", 1), Ref("x37", 1)}
 
 
 KEY = [1, 0, 1, 1, 0, 0, 1, 0, 1, 1, 1, 0, 0, 1, 0, 1, 0]

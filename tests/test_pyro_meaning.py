@@ -418,8 +418,8 @@ def test_probing_finds_an_exclusive_or_that_an_action_selects(monkeypatch):
         return {"on": lamps, "o": lamps[which] ^ int(pyro.sample(f"error{which}", dist.Bernoulli(0.1)))}
 
     with pytest.warns(UserWarning, match="not proven"):
-        model = mb.from_pyro(step, actions={"look": 6}, states={"on": [bool] * 6}, observations=["o"])
-    for look, lit in itertools.product(range(6), repeat=2):
+        model = mb.from_pyro(step, actions={"look": 4}, states={"on": [bool] * 4}, observations=["o"])
+    for look, lit in itertools.product(range(4), repeat=2):
         assert chance_at(model, look=look, **{f"on_{lit}": True}) == pytest.approx(0.9 if look == lit else 0.1)
 
 

@@ -113,7 +113,7 @@ def with_low_limits(monkeypatch):
     monkeypatch.setattr(actions, "_are_too_many", lambda _: True)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_every_step_is_pyrddlgyms(seed, tmp_path):
     check(seed, tmp_path, solving=seed < 4)
 

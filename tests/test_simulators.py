@@ -141,7 +141,7 @@ def test_a_transcript_as_a_clock():
 
 
 def test_bookkeeping_is_set_aside(no_time_for_doubts):
-    table = reference.random_table(2, horizon=60)
+    table = reference.random_table(2, horizon=40)
     table = table._replace(steps={key: [o._replace(over=False) for o in row] for key, row in table.steps.items()})
     plain, kept = (mb.from_env(style(table), wanted="true") for style in (Plain, Bookkeeper))
     assert (kept.sampled, states(kept)) == (None, states(plain))

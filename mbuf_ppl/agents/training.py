@@ -22,8 +22,8 @@ FIRST_STEPS, MOST_STEPS = 8000, 64_000
 EPISODE_STEPS, _LONG_EPISODE_STEPS = 20, 200
 # Traps are looked for in this share of the training, of which this share is in short episodes, if that makes a few.
 _TRIAL_SHARE, _SHORT_SHARE, _FEWEST_TRIALS = 1 / 4, 0.3, 4
-# A value comes often if it does at this share of the steps.
-_OFTEN = 0.03
+# A value comes often if it does in this share of the episodes, and in more than one.
+_OFTEN = 0.06
 _CHECKS = 20
 # Beyond this share of stuck steps, random actions waste more than the extra searches of u_T cost.
 _MOSTLY_STUCK = 2 / 3
@@ -56,9 +56,10 @@ class Training:
 def shows_traps(short: History, long: History) -> bool:
     """Whether a `long` episode of random actions loses for good some value that a sensor often has in `short` ones."""
     for observation in short.observations:
-        columns = short.columns[observation.name], long.columns[observation.name][len(long) // 2 :]
-        soon, later = (np.bincount(column, minlength=observation.size) for column in columns)
-        if ((soon > _OFTEN * len(short)) & (later == 0)).any():
+        is_shown = np.zeros((len(short.starts), observation.size), bool)
+        is_shown[short.first_steps.cumsum() - 1, short.columns[observation.name]] = True
+        later = np.bincount(long.columns[observation.name][len(long) // 2 :], minlength=observation.size)
+        if ((is_shown.sum(0) > max(_OFTEN * len(short.starts), 1)) & (later == 0)).any():
             return True
     return False
 
