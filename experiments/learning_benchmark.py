@@ -15,6 +15,7 @@ from common import save_rows
 from learning_worlds import worlds
 
 import mbuf_ppl
+from mbuf_ppl.learning import proposers
 
 TRAIN_STEPS, FRESH_STEPS = 20_000, 50_000
 # One program may be spelt in ways that differ by this many bits.
@@ -67,7 +68,9 @@ def main() -> None:
     parser.add_argument("--only", default="", help="a regular expression for the worlds' names")
     parser.add_argument("--deep", action="store_true", help="nine further worlds of 7 to 10 bits, and not the usual 48")
     parser.add_argument("--searches", type=int, nargs="+", default=[0], help="each log is searched once for each")
+    parser.add_argument("--without", metavar="PROPOSER")
     options, rows = parser.parse_args(), []
+    proposers.OF_STATES = tuple(kind for kind in proposers.OF_STATES if kind.__name__ != options.without)
     warnings.filterwarnings("ignore", module="joblib")  # it reports the tasks that an early stop cancels
     for search, (name, bits, world) in itertools.product(options.searches, worlds(options.seed, options.deep)):
         if re.search(options.only, name):
