@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -118,8 +119,9 @@ class Experiment:
     def check(self) -> str:
         return check_text(self._last)
 
-    @property
+    @cached_property
     def _diagnostics(self) -> tuple[str, ...]:
+        """Once the agents are scored. They draw a path of the hidden states, so a second call could differ."""
         return tuple(diagnostics(self._learner, self._last, self.rollouts))
 
     @property

@@ -19,7 +19,7 @@ from ..grounding.sums.binding import Labels, SumBinding, bound_sum
 from ..inference.queries import log_likelihood
 from ..learning.boards.program import BoardProgram, board_program
 from ..learning.search import Effort
-from ..model import LimitError, Model
+from ..model import History, LimitError, Model
 from ..model.expressions import Expr, Ref
 from ..model.percepts import REWARD
 from .exploring import explore
@@ -90,8 +90,11 @@ class EpisodicLearner:
         return learned
 
     def _follow(self, learned: BoardProgram) -> None:
-        self._history = self.record.history_for(learned.model)
-        self.interview.follow(self._history, self._step_numbers, learned.left_out)
+        self.interview.follow(self.record.history_for(learned.model), self._step_numbers, learned.left_out)
+
+    @property
+    def _history(self) -> History:
+        return self.interview.history
 
     @property
     def _vocabulary(self) -> Vocabulary:

@@ -10,7 +10,7 @@ import numpy as np
 from ...model import History, Model, Variable
 from ...model.expressions import Expr, Flip, If, Ref
 from ...model.history import MISSING
-from ...synthesis.parents import PARENT_BITS, choose_parents
+from ...synthesis.parents import PARENT_BITS, choose_parents, count_table
 from ..coding.paths import Path, distinct_rows, sampled_encoding
 from ..local_search.probabilities import fitted
 from ..programs import hidden
@@ -57,8 +57,8 @@ def _fitted_gate(circuit: Circuit, gate: int, columns: np.ndarray, target: np.nd
     rows, _, weights = distinct_rows(np.vstack([columns, target])[:, target != MISSING].astype(np.int32))
     sizes, prices = np.full(len(columns), 2), np.full(len(columns), float(PARENT_BITS))
     parents = choose_parents(rows[:-1], sizes, prices, rows[-1], 2, weights)[:SLOTS]
-    cells = 2 ** np.arange(len(parents)) @ rows[parents]
-    counts = np.bincount(2 * cells + rows[-1], weights, 2 << len(parents)).reshape(-1, 2)
+    # The first slot is the least significant.
+    counts = count_table(rows[parents[::-1]], sizes[parents], rows[-1], 2, weights)
     values = counts.argmax(1)
     circuit.parents[gate, : len(parents)] = parents
     circuit.tables[gate] = np.resize(values, ROWS) @ 2 ** np.arange(ROWS)
